@@ -1,0 +1,31 @@
+package policy
+
+// kind is one row of the registry.
+type kind struct {
+	name    string
+	options []option
+	// streams is nil for a policy that needs one open container.
+	streams func(containers int, s settings) int
+	build   func(Env, settings) Policy
+}
+
+// plain adapts the constructor of a policy without options.
+func plain[P Policy](build func(Env) P) func(Env, settings) Policy {
+	return func(env Env, _ settings) Policy { return build(env) }
+}
+
+// registry lists every online policy. The first is the default.
+var registry = []kind{
+	{name: "larc", build: plain(newLARC)},
+	{name: "lru", build: plain(newLRU)},
+	{name: "fifo", build: plain(newFIFO)},
+}
+
+// Names lists the online policies, the default first.
+func Names() []string {
+	names := make([]string, len(registry))
+	for i, k := range registry {
+		names[i] = k.name
+	}
+	return names
+}

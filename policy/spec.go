@@ -1,0 +1,113 @@
+package policy
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// option is a number that can be set as NAME:key=value.
+type option struct {
+	key              string
+	preset, min, max float64
+	whole            bool
+}
+
+// settings holds the value of each option of a kind, in the kind's order.
+type settings [4]float64
+
+// Spec is a policy's name with its options. The zero Spec is the default
+// policy, which has no options. Specs can be compared with ==.
+type Spec struct {
+	row      int
+	settings settings
+}
+
+// Parse reads NAME[:key=value,...], in either letter case.
+func Parse(text string) (Spec, error) {
+	name, options, hasOptions := strings.Cut(strings.ToLower(text), ":")
+	name = strings.TrimSpace(name)
+	spec := Spec{row: slices.Index(Names(), name)}
+	if spec.row < 0 {
+		return Spec{}, fmt.Errorf("unknown policy %q: choose one of %s", name, strings.Join(Names(), ", "))
+	}
+	k := spec.kind()
+	for i, o := range k.options {
+		spec.settings[i] = o.preset
+	}
+	if !hasOptions {
+		return spec, nil
+	}
+	var seen [len(settings{})]bool
+	for pair := range strings.SplitSeq(options, ",") {
+		i, value, err := k.parseOption(pair)
+		if err != nil {
+			return Spec{}, fmt.Errorf("policy %s: %w", name, err)
+		}
+		if seen[i] {
+			return Spec{}, fmt.Errorf("policy %s: option %s is given twice", name, k.options[i].key)
+		}
+		seen[i], spec.settings[i] = true, value
+	}
+	return spec, nil
+}
+
+func (k *kind) parseOption(pair string) (index int, value float64, err error) {
+	key, text, _ := strings.Cut(pair, "=")
+	key, text = strings.TrimSpace(key), strings.TrimSpace(text)
+	if len(k.options) == 0 {
+		return 0, 0, fmt.Errorf("unknown option %q: it has no options", key)
+	}
+	keys := make([]string, len(k.options))
+	for i, o := range k.options {
+		keys[i] = o.key
+	}
+	if index = slices.Index(keys, key); index < 0 {
+		return 0, 0, fmt.Errorf("unknown option %q: choose from %s", key, strings.Join(keys, ", "))
+	}
+	o := k.options[index]
+	value, err = strconv.ParseFloat(text, 64)
+	inRange := value >= o.min && value <= o.max // false for NaN
+	if err != nil || !inRange || o.whole && value != math.Trunc(value) {
+		what := "a number"
+		if o.whole {
+			what = "a whole number"
+		}
+		return 0, 0, fmt.Errorf("%s=%q: want %s from %s to %s", key, text, what, decimal(o.min), decimal(o.max))
+	}
+	return index, value, nil
+}
+
+func decimal(v float64) string { return strconv.FormatFloat(v, 'f', -1, 64) }
+
+func (s Spec) kind() *kind { return &registry[s.row] }
+
+// Name is the policy's name without options.
+func (s Spec) Name() string { return s.kind().name }
+
+// String gives the name and the options that differ from their defaults. It parses back.
+func (s Spec) String() string {
+	var text strings.Builder
+	text.WriteString(s.Name())
+	separator := ":"
+	for i, o := range s.kind().options {
+		if s.settings[i] != o.preset {
+			text.WriteString(separator + o.key + "=" + decimal(s.settings[i]))
+			separator = ","
+		}
+	}
+	return text.String()
+}
+
+// Streams is how many open containers the policy needs on a device of so many containers.
+func (s Spec) Streams(containers int) int {
+	if streams := s.kind().streams; streams != nil {
+		return streams(containers, s.settings)
+	}
+	return 1
+}
+
+// New builds the policy, empty.
+func (s Spec) New(env Env) Policy { return s.kind().build(env, s.settings) }
