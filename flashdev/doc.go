@@ -1,0 +1,12 @@
+// Package flashdev is the SSD: containers (erase blocks) that are written front
+// to back and erased whole, channels with a queue each, latencies and wear counts.
+//
+// A Device keeps the accounts and enforces the order of writes. The bytes lie in
+// a Store, which is a file in a mount and nothing at all in the simulator:
+//
+//	| label 0 .. 3 | container 0: page 0 .. Pages-1 | container 1 | ...
+//
+// Device, Store and RealClock are safe for concurrent use, and no lock is held
+// during I/O. VirtualClock and FreeList are not. No call keeps a buffer that it
+// was given.
+package flashdev
