@@ -42,9 +42,6 @@ func (p *larc) Hit(req Request) {
 }
 
 func (p *larc) Miss(req Request) bool {
-	if p.capacity == 0 {
-		return false
-	}
 	c := float64(p.capacity)
 	p.ghostLimit = min(larcMaxGhost*c, p.ghostLimit+c/p.ghostLimit)
 	r := p.blocks.find(req.Key)
@@ -71,6 +68,7 @@ func (p *larc) admit(key Key, r ref) {
 func (p *larc) Remove(key Key, _ Place) { p.blocks.forget(key) }
 
 func (p *larc) Resize(capacity int) {
+	capacity = max(capacity, 1)
 	p.capacity = capacity
 	c := float64(capacity)
 	p.ghostLimit = min(max(p.ghostLimit, larcMinGhost*c), larcMaxGhost*c)

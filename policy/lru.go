@@ -18,9 +18,6 @@ func (p *lru) Hit(req Request) {
 }
 
 func (p *lru) Miss(req Request) bool {
-	if p.capacity == 0 {
-		return false
-	}
 	p.Insert(req.Key)
 	return true
 }
@@ -35,6 +32,7 @@ func (p *lru) Insert(key Key) {
 func (p *lru) Remove(key Key, _ Place) { p.blocks.forget(key) }
 
 func (p *lru) Resize(capacity int) {
+	capacity = max(capacity, 1)
 	p.capacity = capacity
 	p.shrink()
 }

@@ -56,7 +56,7 @@ type Host interface {
 
 // Env is what a policy is built for.
 type Env struct {
-	// Capacity is the most blocks that may be resident.
+	// Capacity is the most blocks that may be resident. Less than 1 counts as 1.
 	Capacity int
 	// Containers and Pages give the device's geometry, spare space included.
 	Containers, Pages int

@@ -6,6 +6,7 @@ type kind struct {
 	options []option
 	// streams is nil for a policy that needs one open container.
 	streams func(containers int, s settings) int
+	buckets bool
 	build   func(Env, settings) Policy
 }
 
@@ -19,6 +20,12 @@ var registry = []kind{
 	{name: "larc", build: plain(newLARC)},
 	{name: "lru", build: plain(newLRU)},
 	{name: "fifo", build: plain(newFIFO)},
+	{name: "lfu", build: plain(newLFU)},
+	{name: "mq", options: mqOptions, build: newMQ},
+	{name: "arc", build: plain(newARC)},
+	{name: "dualq", build: plain(newDualQueue)},
+	{name: "s3fifo", options: s3fifoOptions, build: newS3FIFO},
+	{name: "sac", build: plain(newSAC)},
 }
 
 // Names lists the online policies, the default first.

@@ -109,5 +109,20 @@ func (s Spec) Streams(containers int) int {
 	return 1
 }
 
+// Buckets reports whether the policy ties each container to one range of a
+// file. Its open containers then are the cache, and it copies nothing forward.
+func (s Spec) Buckets() bool { return s.kind().buckets }
+
+// BucketBlocks is the length of that range for containers of so many pages, and 1 for other policies.
+func (s Spec) BucketBlocks(pages int) int {
+	if !s.Buckets() {
+		return 1
+	}
+	return max(pages/2, 1)
+}
+
 // New builds the policy, empty.
-func (s Spec) New(env Env) Policy { return s.kind().build(env, s.settings) }
+func (s Spec) New(env Env) Policy {
+	env.Capacity = max(env.Capacity, 1)
+	return s.kind().build(env, s.settings)
+}
