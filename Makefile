@@ -1,0 +1,61 @@
+GO            ?= go
+GOLANGCI_LINT ?= golangci-lint
+
+CUTS     ?= 50
+SOAK     ?= 30m
+FUZZTIME ?= 5m
+
+INTEGRATION = $(GO) test -count=1 -v ./integration
+
+.PHONY: build test demo lint cases powercut soak fuzz filebench clean help fuse
+
+build: ## build ./hybridfs
+	CGO_ENABLED=0 $(GO) build -trimpath -o hybridfs ./cmd/hybridfs
+
+test: ## run every test, real mounts included
+	$(GO) test -count=1 -timeout 20m ./...
+	@$(MAKE) -s fuse 2>/dev/null || echo "The tests that mount were skipped."
+
+demo: fuse build ## compare cold and cached reads over a simulated hard disk
+	./hybridfs bench --simulate-hdd --load webserver,randread,varmail --duration 2s --size 16MiB --file-stats
+
+lint: ## run go vet and golangci-lint
+	$(GO) vet ./...
+	$(GOLANGCI_LINT) run --allow-serial-runners
+
+cases: fuse ## run the integration tests at full size: gigabytes, a million files
+	HYBRIDFS_FULL=1 $(INTEGRATION) -timeout 3h
+
+powercut: fuse ## cut the power CUTS times under each write policy (needs root)
+	HYBRIDFS_STRICT=1 HYBRIDFS_CUTS=$(CUTS) $(INTEGRATION) -timeout 0 -run '^TestPowerCut'
+
+soak: fuse ## stress a small cache for SOAK, killing the daemon at random
+	HYBRIDFS_STRICT=1 HYBRIDFS_SOAK=$(SOAK) $(INTEGRATION) -timeout 0 -run '^TestSoak'
+
+fuzz: ## run each fuzzer for FUZZTIME
+	@set -e; for package in $$($(GO) list ./...); do \
+		tests=$$($(GO) test -list '^Fuzz' $$package); \
+		for fuzzer in $$(echo "$$tests" | grep '^Fuzz'); do \
+			echo "$$package $$fuzzer"; \
+			$(GO) test -run '^$$' -fuzz "^$$fuzzer\$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
+	done
+
+filebench: fuse ## run filebench's webserver and varmail loads on a mount
+	@command -v filebench >/dev/null || { \
+		echo "filebench is not on PATH: install your distribution's package, or build https://github.com/filebench/filebench"; exit 1; }
+	$(INTEGRATION) -tags filebench -run '^TestFilebench'
+
+clean: ## remove what was built
+	rm -rf hybridfs dist
+
+help: ## list these targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  %-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+fuse:
+	@[ -c /dev/fuse ] || { \
+		echo "/dev/fuse is missing: run 'modprobe fuse', or start the container with --device /dev/fuse --cap-add SYS_ADMIN"; exit 1; }
+	@[ -w /dev/fuse ] || { \
+		echo "/dev/fuse is not open to you: install the fuse3 package, whose udev rule gives it mode 0666"; exit 1; }
+	@[ "$$(id -u)" = 0 ] || command -v fusermount3 >/dev/null || { \
+		echo "fusermount3 is missing: install the fuse3 package (apt-get install fuse3, dnf install fuse3)"; exit 1; }
