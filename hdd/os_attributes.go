@@ -27,7 +27,7 @@ func (h *osHandle) Statfs() (Space, error) {
 		st.Frsize = st.Bsize
 	}
 	return Space{
-		BlockSize: int64(st.Frsize), //nolint:unconvert // 32 bits on some platforms
+		BlockSize: int64(st.Frsize),
 		Blocks:    st.Blocks, Free: st.Bfree, Available: st.Bavail,
 		Files: st.Files, FreeFiles: st.Ffree,
 		NameMax: uint32(st.Namelen),
