@@ -1,0 +1,93 @@
+package control
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Call is a request under way.
+type Call struct {
+	// PID and UID are the daemon's. PID is 0 if it runs in another namespace.
+	PID, UID int
+
+	conn    *net.UnixConn
+	replies replyReader
+	pidfd   int // -1 if there is none
+}
+
+// Start sends a request.
+func Start(address Address, req Request) (*Call, error) {
+	addr, err := address.unixAddr()
+	if err != nil {
+		return nil, err
+	}
+	conn, err := net.DialUnix("unix", nil, addr)
+	if err != nil {
+		return nil, fmt.Errorf("cannot reach the daemon (is it in another network namespace?): %w", err)
+	}
+	peer, err := peerOf(conn)
+	if err != nil {
+		conn.Close()
+		return nil, err
+	}
+	c := &Call{PID: int(peer.Pid), UID: int(peer.Uid), conn: conn, replies: newReplyReader(conn)}
+	if c.pidfd, err = unix.PidfdOpen(c.PID, 0); err != nil {
+		c.pidfd = -1
+	}
+	// A daemon that refuses us hangs up unread. Next then finds its reason.
+	_ = json.NewEncoder(conn).Encode(req)
+	return c, nil
+}
+
+// Limit makes Next fail once d has passed.
+func (c *Call) Limit(d time.Duration) { _ = c.conn.SetReadDeadline(time.Now().Add(d)) }
+
+// Next waits for a reply. The daemon's error becomes its own.
+func (c *Call) Next() (Reply, error) { return c.replies.next() }
+
+// Finish returns the final reply, and hands those before it to progress, if that is not nil.
+func (c *Call) Finish(progress func(Reply)) (Reply, error) {
+	for {
+		reply, err := c.Next()
+		if err != nil || reply.Final {
+			return reply, err
+		}
+		if progress != nil {
+			progress(reply)
+		}
+	}
+}
+
+// AwaitExit waits until the daemon's process has ended, where the kernel can tell.
+func (c *Call) AwaitExit() {
+	for c.pidfd >= 0 {
+		_, err := unix.Poll([]unix.PollFd{{Fd: int32(c.pidfd), Events: unix.POLLIN}}, -1)
+		if !errors.Is(err, unix.EINTR) {
+			return
+		}
+	}
+}
+
+// Close ends the call, and cancels the request if it is still running.
+func (c *Call) Close() {
+	c.conn.Close()
+	if c.pidfd >= 0 {
+		unix.Close(c.pidfd)
+		c.pidfd = -1
+	}
+}
+
+// Do runs a request to its end.
+func Do(address Address, req Request, progress func(Reply)) (Reply, error) {
+	c, err := Start(address, req)
+	if err != nil {
+		return Reply{}, err
+	}
+	defer c.Close()
+	return c.Finish(progress)
+}

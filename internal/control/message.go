@@ -1,0 +1,141 @@
+// Package control carries commands to a running daemon.
+//
+// A connection holds one Request and then Replies, each a line of JSON, up to
+// one that is Final. Closing the connection cancels the request.
+//
+// The socket is abstract and named after the backing directory. So it outlives
+// a failed SSD, leaves nothing behind, and is also the lock that keeps two
+// daemons off one directory. It has no permission bits: the server checks the
+// credentials of each peer, and listens only to root and to its own user.
+//
+// A Server runs each request in its own goroutine. A Call is for one goroutine.
+package control
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/hybridfs/hybridfs/internal/stats"
+)
+
+// The extended attributes through which a command finds the daemon, and a file in it.
+const (
+	AddressAttr = stats.Prefix + "control"
+	NodeAttr    = stats.Prefix + "node"
+)
+
+// Op is what a request asks for.
+type Op string
+
+const (
+	// Status replies with Mounted and Left.
+	Status Op = "status"
+	// Await replies at once, then with Left while the daemon drains, and last with the outcome.
+	Await Op = "await"
+	// Stop has the effect of SIGTERM.
+	Stop Op = "stop"
+	// Watch replies with Stats and Busiest at once, and again after each Duration.
+	Watch Op = "watch"
+	// CPUProfile replies with Data after Duration.
+	CPUProfile       Op = "cpu-profile"
+	HeapProfile      Op = "heap-profile"
+	GoroutineProfile Op = "goroutine-profile"
+
+	// These act on Node, a file or a tree.
+	Flush Op = "flush"
+	Warm  Op = "warm"
+	Evict Op = "evict"
+	Pin   Op = "pin"
+	Unpin Op = "unpin"
+)
+
+const (
+	maxRequestBytes = 1 << 10
+	maxReplyBytes   = 64 << 20
+
+	// MinDuration and MaxDuration bound Request.Duration.
+	MinDuration = 100 * time.Millisecond
+	MaxDuration = time.Hour
+)
+
+// Request is one command.
+type Request struct {
+	Op       Op            `json:"op"`
+	Node     uint64        `json:"node,omitempty"`
+	Duration time.Duration `json:"duration,omitempty"`
+}
+
+// Reply is progress or, if Final, the outcome.
+type Reply struct {
+	Final bool   `json:"final,omitempty"`
+	Error string `json:"error,omitempty"`
+
+	// Done and Left count bytes.
+	Done    int64        `json:"done,omitempty"`
+	Left    int64        `json:"left,omitempty"`
+	Mounted bool         `json:"mounted,omitempty"`
+	Stats   *stats.Mount `json:"stats,omitempty"`
+	Busiest []stats.Busy `json:"busiest,omitempty"`
+	Data    []byte       `json:"data,omitempty"`
+}
+
+func readRequest(r io.Reader) (Request, error) {
+	line, err := bufio.NewReaderSize(r, maxRequestBytes).ReadSlice('\n')
+	if err != nil {
+		return Request{}, fmt.Errorf("bad request: %w", err)
+	}
+	var req Request
+	if err := json.Unmarshal(line, &req); err != nil {
+		return Request{}, fmt.Errorf("bad request: %w", err)
+	}
+	return req, req.validate()
+}
+
+func (r Request) validate() error {
+	switch r.Op {
+	case Status, Await, Stop, HeapProfile, GoroutineProfile:
+	case Watch, CPUProfile:
+		if r.Duration < MinDuration || r.Duration > MaxDuration {
+			return fmt.Errorf("%v is not between %v and %v", r.Duration, MinDuration, MaxDuration)
+		}
+	case Flush, Warm, Evict, Pin, Unpin:
+		if r.Node == 0 {
+			return errors.New("bad request: it names no file")
+		}
+	default:
+		return fmt.Errorf("the daemon does not know the request %q: mount again with this version", r.Op)
+	}
+	return nil
+}
+
+// ErrGone means that the daemon ended before it had answered.
+var ErrGone = errors.New("the daemon ended before it had answered")
+
+type replyReader struct{ lines *bufio.Scanner }
+
+func newReplyReader(r io.Reader) replyReader {
+	lines := bufio.NewScanner(r)
+	lines.Buffer(nil, maxReplyBytes)
+	return replyReader{lines}
+}
+
+func (r replyReader) next() (Reply, error) {
+	if !r.lines.Scan() {
+		if err := r.lines.Err(); err != nil {
+			return Reply{}, fmt.Errorf("%w: %w", ErrGone, err)
+		}
+		return Reply{}, ErrGone
+	}
+	var reply Reply
+	if err := json.Unmarshal(r.lines.Bytes(), &reply); err != nil {
+		return Reply{}, fmt.Errorf("bad reply from the daemon: %w", err)
+	}
+	if reply.Error != "" {
+		return reply, errors.New(reply.Error)
+	}
+	return reply, nil
+}
