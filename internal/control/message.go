@@ -22,10 +22,12 @@ import (
 	"github.com/hybridfs/hybridfs/internal/stats"
 )
 
-// The extended attributes through which a command finds the daemon, and a file in it.
+// The extended attributes through which a command finds the daemon, and a file
+// in it. The kernel checks no permissions on system attributes, so these can
+// be read while backing is failing. They grant nothing.
 const (
-	AddressAttr = stats.Prefix + "control"
-	NodeAttr    = stats.Prefix + "node"
+	AddressAttr = "system.hybridfs.control"
+	NodeAttr    = "system.hybridfs.node"
 )
 
 // Op is what a request asks for.

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/hybridfs/hybridfs/internal/escape"
 )
 
 // patience bounds how long a stopped client can hold up the daemon.
@@ -93,7 +95,7 @@ func (s *Server) serve(conn *net.UnixConn, handle Handler) {
 		last, err = s.run(conn, req, handle)
 	}
 	if err != nil {
-		last.Error = err.Error()
+		last.Error = escape.UTF8(err.Error())
 	}
 	last.Final = true
 	_ = write(conn, last)

@@ -102,6 +102,22 @@ func Holding(path string) (*Entry, error) {
 	return best, err
 }
 
+// Networked reports whether a resolved path lies on a file system that other
+// machines may be using too, and returns its type.
+func Networked(path string) (string, bool) {
+	infos, _ := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return !Within(path, m.Mountpoint), false })
+	var best mountinfo.Info
+	for _, m := range infos {
+		if len(m.Mountpoint) >= len(best.Mountpoint) {
+			best = *m
+		}
+	}
+	return best.FSType, slices.Contains([]string{
+		"nfs", "nfs4", "cifs", "smb3", "ceph", "9p", "lustre", "virtiofs",
+		"fuse.sshfs", "fuse.rclone", "fuse.glusterfs", "fuse.ceph-fuse",
+	}, best.FSType)
+}
+
 // Within reports whether a resolved path is dir or lies below it.
 func Within(path, dir string) bool {
 	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
