@@ -1,13 +1,14 @@
 GO            ?= go
 GOLANGCI_LINT ?= golangci-lint
 
+STATES   ?= 100000
 CUTS     ?= 50
 SOAK     ?= 30m
 FUZZTIME ?= 5m
 
 INTEGRATION = $(GO) test -count=1 -v ./integration
 
-.PHONY: build test demo lint cases powercut soak fuzz filebench clean help fuse
+.PHONY: build test demo lint cases crash powercut soak fuzz filebench clean help fuse
 
 build: ## build ./hybridfs
 	CGO_ENABLED=0 $(GO) build -trimpath -o hybridfs ./cmd/hybridfs
@@ -17,7 +18,7 @@ test: ## run every test, real mounts included
 	@$(MAKE) -s fuse 2>/dev/null || echo "The tests that mount were skipped."
 
 demo: fuse build ## compare cold and cached reads over a simulated hard disk
-	./hybridfs bench --simulate-hdd --load webserver,randread,varmail --duration 2s --size 16MiB --file-stats
+	./hybridfs bench --simulate-hdd --load webserver,randread,varmail --duration 2s --cache-size 32MiB --file-stats
 
 lint: ## run go vet and golangci-lint
 	$(GO) vet ./...
@@ -25,6 +26,9 @@ lint: ## run go vet and golangci-lint
 
 cases: fuse ## run the integration tests at full size: gigabytes, a million files
 	HYBRIDFS_FULL=1 $(INTEGRATION) -timeout 3h
+
+crash: ## simulate STATES crashes under each write policy, and sweep I/O errors
+	HYBRIDFS_CRASH_STATES=$(STATES) HYBRIDFS_SWEEP_RUNS=20000 $(GO) test -count=1 -v -timeout 0 ./internal/crashtest
 
 powercut: fuse ## cut the power CUTS times under each write policy (needs root)
 	HYBRIDFS_STRICT=1 HYBRIDFS_CUTS=$(CUTS) $(INTEGRATION) -timeout 0 -run '^TestPowerCut'

@@ -32,6 +32,7 @@ func Serve(args []string) error {
 	}
 	options := &fs.Options{NullPermissions: true}
 	options.Name, options.DirectMount, options.MaxWrite = Role, true, 1<<20
+	options.DisableSplice = true
 	options.DisabledCapabilities = fuse.CAP_PASSTHROUGH // or I/O would not come by
 	f := &faulty{RawFileSystem: fs.NewNodeFS(root, options), names: map[uint64]string{}}
 	f.changed.L = &f.mu

@@ -23,7 +23,7 @@ type Mount struct {
 	Backing, Cache, Dir string
 
 	Binary   string
-	Flags    []string      // of a repeated flag the last counts
+	Flags    []string
 	Wrapper  []string      // a command that execs the daemon, such as prlimit
 	Lifetime time.Duration // after which a daemon counts as hung
 
@@ -33,6 +33,8 @@ type Mount struct {
 	daemons        []*Daemon
 	expectWarnings bool
 	expectDamage   bool
+	inBackground   bool
+	closed         bool
 }
 
 // Daemon is one run of hybridfs mount --foreground.
@@ -51,7 +53,7 @@ func New(t *testing.T, flags ...string) *Mount {
 		Cache:    filepath.Join(dir, "cache"),
 		Dir:      filepath.Join(dir, "mnt"),
 		Binary:   Binary(t),
-		Flags:    append([]string{"--cache-size=32MiB"}, flags...),
+		Flags:    []string{"--cache-size=32MiB"},
 		Lifetime: 3 * Patience(),
 		t:        t,
 		log:      filepath.Join(dir, "log"),
@@ -59,8 +61,8 @@ func New(t *testing.T, flags ...string) *Mount {
 	require.NoError(t, os.Mkdir(m.Backing, 0o755))
 	require.NoError(t, os.Mkdir(m.Dir, 0o755))
 	require.NoError(t, os.WriteFile(m.log, nil, 0o600))
-	t.Cleanup(m.cleanUp)
-	return m
+	t.Cleanup(m.Close)
+	return m.With(flags...)
 }
 
 // Start prepares a mount and starts it.
@@ -77,9 +79,12 @@ func (m *Mount) Path(name string) string { return filepath.Join(m.Dir, name) }
 // BackingPath names a file in the backing directory.
 func (m *Mount) BackingPath(name string) string { return filepath.Join(m.Backing, name) }
 
-// With adds flags for the daemons to come.
+// With sets flags, each as --name or --name=value, for the daemons to come.
 func (m *Mount) With(flags ...string) *Mount {
-	m.Flags = append(m.Flags, flags...)
+	for _, flag := range flags {
+		name, _, _ := strings.Cut(flag, "=")
+		m.Flags = append(slices.DeleteFunc(m.Flags, func(old string) bool { return strings.HasPrefix(old+"=", name+"=") }), flag)
+	}
 	return m
 }
 
@@ -125,7 +130,9 @@ func (m *Mount) Start() {
 // StartInBackground runs the mount command as a user does, whatever comes of it.
 func (m *Mount) StartInBackground() Result {
 	m.t.Helper()
-	return Try(m.t, m.command())
+	result := Try(m.t, m.command())
+	m.inBackground = m.inBackground || result.Code == 0
+	return result
 }
 
 // Try runs a hybridfs command, whatever its exit status.
@@ -204,15 +211,20 @@ func (m *Mount) Check() {
 	m.Run("check", "--cache", m.Cache)
 }
 
-func (m *Mount) cleanUp() {
+// Close is the clean-up, which may be brought forward.
+func (m *Mount) Close() {
+	if m.closed {
+		return
+	}
+	m.closed = true
 	defer m.judgeLog()
 	defer func() {
 		for _, d := range m.daemons {
 			d.Kill(m.t)
 		}
 	}()
-	if len(m.daemons) == 0 && Mounted(m.t, m.Dir) {
-		m.TryStop() // a daemon in the background, which is no child of ours
+	if m.inBackground && Mounted(m.t, m.Dir) {
+		m.TryStop() // the only hold on a daemon that is no child of ours
 	}
 	if m.t.Failed() || m.t.Skipped() || m.expectDamage || len(m.daemons) == 0 {
 		return

@@ -89,6 +89,7 @@ func Serve(args []string) error {
 		}
 	}}
 	options.Name, options.DirectMountStrict, options.MaxWrite = Role, true, 1<<20
+	options.DisableSplice = true
 	if _, err := fs.Mount(point, root, options); err != nil {
 		return err
 	}
