@@ -19,7 +19,7 @@ define flowop name=serve
 
 define process name=httpd,instances=1
 {
-  thread name=client,memsize=4m,instances=$clients
+  thread name=visitor,memsize=4m,instances=$clients
   {
     flowop serve name=visit,iters=10
     flowop appendfilerand name=log,filesetname=logs,iosize=16k,fd=2

@@ -28,6 +28,8 @@ type Stats struct {
 	CapacityBytes  int    `json:"capacity_bytes"`
 	Erasures       int    `json:"erasures"`
 	ChecksumErrors int    `json:"checksum_errors"`
+	Goroutines     int    `json:"goroutines"`
+	HeapBytes      int    `json:"heap_bytes"`
 }
 
 func readStats(path string) (Stats, error) {
