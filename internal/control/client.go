@@ -12,9 +12,10 @@ import (
 
 // Call is a request under way.
 type Call struct {
-	// PID and UID are the daemon's. PID is 0 if it runs in another namespace.
-	PID, UID int
+	// PID is the daemon's, or 0 if that runs in another namespace.
+	PID int
 
+	address Address
 	conn    *net.UnixConn
 	replies replyReader
 	pidfd   int // -1 if there is none
@@ -22,6 +23,17 @@ type Call struct {
 
 // Start sends a request.
 func Start(address Address, req Request) (*Call, error) {
+	c, err := dial(address)
+	if err == nil {
+		c.send(req)
+	}
+	return c, err
+}
+
+// send has no error: a daemon that refuses us hangs up unread, and Next finds its reason.
+func (c *Call) send(req Request) { _ = json.NewEncoder(c.conn).Encode(req) }
+
+func dial(address Address) (*Call, error) {
 	addr, err := address.unixAddr()
 	if err != nil {
 		return nil, err
@@ -35,12 +47,10 @@ func Start(address Address, req Request) (*Call, error) {
 		conn.Close()
 		return nil, err
 	}
-	c := &Call{PID: int(peer.Pid), UID: int(peer.Uid), conn: conn, replies: newReplyReader(conn)}
+	c := &Call{PID: int(peer.Pid), address: address, conn: conn, replies: newReplyReader(conn)}
 	if c.pidfd, err = unix.PidfdOpen(c.PID, 0); err != nil {
 		c.pidfd = -1
 	}
-	// A daemon that refuses us hangs up unread. Next then finds its reason.
-	_ = json.NewEncoder(conn).Encode(req)
 	return c, nil
 }
 
@@ -90,4 +100,18 @@ func Do(address Address, req Request, progress func(Reply)) (Reply, error) {
 	}
 	defer c.Close()
 	return c.Finish(progress)
+}
+
+// StopDaemon sends Stop to this call's daemon, unless that has gone and a
+// successor holds the address.
+func (c *Call) StopDaemon() {
+	stop, err := dial(c.address)
+	if err != nil {
+		return
+	}
+	defer stop.Close()
+	if stop.PID == c.PID {
+		stop.send(Request{Op: Stop})
+		_, _ = stop.Finish(nil)
+	}
 }

@@ -140,6 +140,15 @@ func Resolve(path string) (string, error) {
 	return os.Readlink("/proc/self/fd/" + strconv.Itoa(fd))
 }
 
+// ResolveReachable resolves a path as far as it can be followed.
+func ResolveReachable(path string) (string, error) {
+	resolved, err := Resolve(path)
+	if parent := filepath.Dir(path); err != nil && parent != path {
+		return ResolveReachable(parent)
+	}
+	return resolved, err
+}
+
 // Dead reports whether the mount's daemon is gone. The kernel caches stat, but never statfs.
 func (e *Entry) Dead() bool {
 	var st unix.Statfs_t
