@@ -17,15 +17,19 @@ func plain[P Policy](build func(Env) P) func(Env, settings) Policy {
 
 // registry lists every online policy. The first is the default.
 var registry = []kind{
-	{name: "larc", build: plain(newLARC)},
+	{name: "auto", streams: autoStreamCount, build: plain(newAuto)},
 	{name: "lru", build: plain(newLRU)},
 	{name: "fifo", build: plain(newFIFO)},
 	{name: "lfu", build: plain(newLFU)},
 	{name: "mq", options: mqOptions, build: newMQ},
 	{name: "arc", build: plain(newARC)},
+	{name: "larc", build: plain(newLARC)},
 	{name: "dualq", build: plain(newDualQueue)},
 	{name: "s3fifo", options: s3fifoOptions, build: newS3FIFO},
 	{name: "sac", build: plain(newSAC)},
+	{name: "wlfc", options: wlfcOptions, streams: wlfcStreamCount, buckets: true, build: newWLFC},
+	{name: "ripq", options: ripqOptions, streams: ripqStreamCount, build: newRIPQ},
+	{name: "pannier", options: pannierOptions, streams: pannierStreamCount, build: newPannier},
 }
 
 // Names lists the online policies, the default first.

@@ -118,7 +118,7 @@ func (s Spec) BucketBlocks(pages int) int {
 	if !s.Buckets() {
 		return 1
 	}
-	return max(pages/2, 1)
+	return bucketBlocks(pages)
 }
 
 // New builds the policy, empty.
