@@ -186,6 +186,7 @@ func TestHistoryReachesBack(t *testing.T) {
 		for n := range 5 * capacity {
 			wrong += min(int(h.take(block(n*stride))), 1)
 		}
-		assert.Less(t, wrong, 5*capacity/2000, "stride %d", stride)
+		// A bucket has 16 traces, and two doublings leave 14 bits of fingerprint.
+		assert.Less(t, wrong, 5*capacity*16>>14, "stride %d", stride)
 	}
 }

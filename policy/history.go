@@ -2,7 +2,7 @@ package policy
 
 // history remembers the marks of blocks that are not cached, for up to four
 // capacities of misses. It keeps fingerprints, so it errs on fewer than one
-// unknown block in four thousand, and when it is full it forgets the oldest.
+// unknown block in a thousand, and when it is full it forgets the oldest.
 //
 // Neighbouring blocks with equal marks share a trace. Runs therefore cost
 // 2 bytes per block of capacity, and scattered misses make it grow to 8.
