@@ -1,0 +1,81 @@
+package blockcache
+
+import "cmp"
+
+// Scope says what a barrier covers.
+type Scope uint8
+
+const (
+	// Everything is fsync.
+	Everything Scope = iota
+	// DataOnly is fdatasync: a change to the times alone need not be made durable.
+	DataOnly
+)
+
+// Barrier makes the file's earlier writes, and all earlier notes, as durable as
+// the write policy promises. It reports whether it had to sync backing, and so the file's names.
+func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
+	c, w := f.cache, f.work
+	c.mu.Lock()
+	f.counters.barriers++
+	c.stats.Barriers++
+	c.record(Event{Op: OpBarrier, File: f.id, Size: f.size})
+	skip, stale := c.cfg.WritePolicy == Unsafe || f.orphaned, w.stale
+	logOnly := c.cfg.WritePolicy == Persist && c.failure == nil
+	bypassed := w.directs > w.directsSynced
+	owed := f.holdsData() || bypassed || scope == Everything && f.is(flagTimed)
+	ticket := w.ticket
+	if scope == DataOnly && logOnly && !bypassed {
+		ticket = min(ticket, w.dataTicket)
+	}
+	if ticket = max(ticket, c.lastNote); !w.absorbed && !c.cfg.WritePolicy.Absorbs() {
+		ticket = 0
+	}
+	c.mu.Unlock()
+	switch {
+	case stale:
+		return false, ErrStale
+	case skip:
+		return false, nil
+	case logOnly && bypassed:
+		syncedBacking, err = true, f.lockedRound(0)
+	case !logOnly && owed:
+		syncedBacking, err = true, f.lockedRound(allBlocks)
+	}
+	// Even where backing has it all, the log must not be left holding an older version.
+	if err == nil && c.commitThrough(ticket) != nil {
+		if err = c.leaveLog(); err == nil {
+			syncedBacking, err = true, f.lockedRound(allBlocks)
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	err, w.lost = cmp.Or(err, w.lost), nil
+	return syncedBacking, err
+}
+
+func (f *File) lockedRound(budget int) error {
+	f.work.flushing.Lock()
+	defer f.work.flushing.Unlock()
+	return f.round(budget)
+}
+
+// Flush writes the file back, and returns once the log knows.
+func (f *File) Flush() error {
+	if err := f.lockedRound(allBlocks); err != nil {
+		return err
+	}
+	return f.cache.Commit()
+}
+
+// DirectoryBarrier makes all earlier notes durable, and counts as a barrier.
+func (c *Cache) DirectoryBarrier() error {
+	c.mu.Lock()
+	c.stats.Barriers++
+	ticket := c.lastNote
+	c.mu.Unlock()
+	if c.cfg.WritePolicy == Unsafe {
+		return nil
+	}
+	return c.Await(Ticket(ticket))
+}

@@ -1,0 +1,122 @@
+package blockcache
+
+import (
+	"errors"
+
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// This file brackets every change that we make to a backing file.
+
+func (f *File) dirtyIn(from, to blockNo) bool {
+	e, ok := f.work.dirty.next(from)
+	return ok && e.block < to
+}
+
+func (f *File) inTheWay(from, to blockNo) bool {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	return f.is(flagCut) || f.dirtyIn(from, to)
+}
+
+// clearWay writes the file back if the log holds anything that a direct change
+// to [from, to) would cancel. Were the cancellation to become durable before
+// the change, a power cut would lose both. The caller holds changing.
+func (f *File) clearWay(from, to blockNo) error {
+	if !f.inTheWay(from, to) {
+		return nil
+	}
+	f.work.flushing.Lock()
+	defer f.work.flushing.Unlock()
+	return f.clearWayFlushing(from, to)
+}
+
+func (f *File) clearWayFlushing(from, to blockNo) error {
+	if !f.inTheWay(from, to) {
+		return nil
+	}
+	// A damaged block elsewhere in the file is no obstacle.
+	if err := f.round(allBlocks); err != nil && (!errors.Is(err, errDirtyLost) || f.inTheWay(from, to)) {
+		return err
+	}
+	return nil
+}
+
+// bypass makes a change straight in backing. The change itself must drop or
+// replace the cached blocks that it touches. The caller holds changing.
+func (f *File) bypass(flags WriteFlags, change func(h hdd.Handle) error) error {
+	c, w := f.cache, f.work
+	h, announced, err := f.beginModifying(hdd.ForWrite)
+	if err != nil {
+		return err
+	}
+	defer f.backing().Release()
+	err = c.Await(announced)
+	w.shaping.Lock()
+	defer w.shaping.Unlock()
+	if err == nil {
+		c.mu.Lock()
+		w.bypassing = true
+		w.version++
+		c.mu.Unlock()
+		err = change(h)
+	}
+	f.endModifying(h, func(now fingerprint) {
+		w.bypassing = false
+		w.version++
+		w.directs++
+		w.dataTicket, w.lastWrite = c.open, c.cfg.Now()
+		if flags&KeepMtime != 0 {
+			f.flags |= flagTimed
+		} else {
+			f.mtime = now.mtime
+		}
+	})
+	return err
+}
+
+// beginModifying opens backing, checks it, and announces the change in the log.
+// The change may start once the ticket is durable, and ends with endModifying and Release.
+func (f *File) beginModifying(access hdd.Access) (hdd.Handle, Ticket, error) {
+	c, w := f.cache, f.work
+	w.shaping.Lock()
+	defer w.shaping.Unlock()
+	h, err := f.acquireChecked(access)
+	if err != nil {
+		return nil, 0, err
+	}
+	c.lockForChange()
+	defer c.mu.Unlock()
+	w.modifying++
+	if c.modifying++; c.modifying == 1 && w.absorbed {
+		c.wakeLog.ring()
+	}
+	if !f.is(flagWriting) {
+		f.flags |= flagWriting
+		f.changed()
+	}
+	switch {
+	case f.orphaned, f.home == nil && !c.cfg.WritePolicy.Absorbs() && c.failure == nil:
+		// No crash can find the file in the log without the flag.
+		return h, 0, nil
+	case c.failure != nil, f.loggedFlags&flagWriting == 0, (w.absorbed || c.cfg.WritePolicy.Absorbs()) && c.leaseRunsOut():
+		return h, Ticket(c.open), nil
+	}
+	return h, Ticket(w.announced), nil
+}
+
+// endModifying takes backing's new fingerprint for our own, and runs update under the lock. The caller holds shaping.
+func (f *File) endModifying(h hdd.Handle, update func(now fingerprint)) {
+	c, w := f.cache, f.work
+	attr, err := h.Stat()
+	c.lockForChange()
+	defer c.mu.Unlock()
+	if w.blind = err != nil; !w.blind {
+		f.base = fingerprintOf(attr)
+		c.noteClock(attr)
+	}
+	w.modifying--
+	c.modifying--
+	update(f.base)
+	f.changed()
+}

@@ -1,0 +1,203 @@
+package blockcache
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+const (
+	// commitDelay is how long a change waits for a commit that nobody asks for.
+	commitDelay = time.Second
+	// maxUncommittedPages bounds the data that recovery has to read back and verify.
+	maxUncommittedPages = 16384
+	// leaseTime is how far past a commit our changes to backing may lie. It is
+	// renewed when half is left.
+	leaseTime = 10 * time.Second
+)
+
+var errLogFull = errors.New("the cache has no room left for its own records")
+
+// Ticket names the commit that holds a change. The zero Ticket is always durable.
+type Ticket commitNo
+
+// Await returns once a crash is sure to find the change. If the SSD has failed,
+// it returns once nothing depends on the log any more.
+func (c *Cache) Await(t Ticket) error {
+	if c.commitThrough(commitNo(t)) != nil {
+		return c.leaveLog()
+	}
+	return nil
+}
+
+// Commit is Await for every change so far.
+func (c *Cache) Commit() error { return c.Await(Ticket(c.latest())) }
+
+// latest is the newest commit that holds any change.
+func (c *Cache) latest() commitNo {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.queued) > 0 {
+		return c.open
+	}
+	return c.open - 1
+}
+
+// lockForChange takes c.mu for a caller that will queue items, once they are sure to find room.
+func (c *Cache) lockForChange() {
+	c.mu.Lock()
+	for c.crowded() && c.failure == nil {
+		n := c.open
+		c.mu.Unlock()
+		_ = c.commitThrough(n) // a failure ends the loop, and is reported by the next barrier
+		c.mu.Lock()
+	}
+}
+
+// commitThrough returns once commit n is durable. Commits use up space, so it may have to reclaim first.
+func (c *Cache) commitThrough(n commitNo) error {
+	for {
+		done, err := c.tryCommit(n, c.reserves.commit+2)
+		if done || err != nil {
+			return err
+		}
+		if err := c.reclaim(); err != nil {
+			return err
+		}
+	}
+}
+
+// tryCommit waits for commit n, and runs it if nobody else does. It gives up
+// instead if fewer than floor containers are free.
+func (c *Cache) tryCommit(n commitNo, floor int) (done bool, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for c.committing && c.durable < n {
+		c.committed.Wait()
+	}
+	switch {
+	case c.failure != nil:
+		return false, c.failure
+	case c.durable >= n:
+		return true, nil
+	case c.free.Len() < floor:
+		return false, nil
+	}
+	c.committing = true
+	defer func() {
+		c.committing = false
+		c.committed.Broadcast()
+	}()
+	n, emptied := c.open, c.emptied
+	lease, err := c.snapshot()
+	c.mu.Unlock()
+	err = c.persist(err)
+	c.mu.Lock()
+	if err != nil {
+		return false, err
+	}
+	c.durable, c.durableLease = n, lease
+	for _, k := range emptied {
+		c.free.Put(k.id, k.erases)
+	}
+	c.emptied = c.emptied[len(emptied):]
+	if !c.attestPending {
+		c.attestPending = true
+		c.wakeLog.ring()
+	}
+	return true, nil
+}
+
+func (c *Cache) persist(snapshotErr error) error {
+	if snapshotErr != nil {
+		return c.fail(snapshotErr)
+	}
+	if err := c.program(); err != nil {
+		return err
+	}
+	if err := c.dev.Sync(); err != nil {
+		return c.fail(fmt.Errorf("sync the cache: %w", err))
+	}
+	return nil
+}
+
+// snapshot logs every queued item, ends the open commit and starts the next.
+func (c *Cache) snapshot() (lease time.Time, err error) {
+	now := c.cfg.Now()
+	lease = now.Add(leaseTime)
+	// Logging an item can open a batch or seal a container, which queues that
+	// container again; so the commit record's room is claimed inside the loop.
+	var last *container
+	for done := 0; last == nil || done < len(c.queued); {
+		for ; done < len(c.queued); done++ {
+			if err := c.logItem(c.queued[done]); err != nil {
+				return lease, err
+			}
+		}
+		if last = c.reserve(0, 0, commitRecordBytes, 0); last == nil {
+			return lease, errLogFull
+		}
+	}
+	end := commitRecord{c.batches, c.horizon, c.nextFile, c.leaseToLog(lease), c.wear.total(now)}
+	c.scratch = end.encode(c.scratch[:0])
+	c.appendRecord(c.scratch)
+	c.closeBatches()
+	clear(c.queued)
+	c.queued, c.queuedBytes, c.batches, c.uncommittedPages = c.queued[:0], 0, 0, 0
+	c.open++
+	c.lastCommitAt = now
+	return lease, nil
+}
+
+func (c *Cache) logItem(x logged) error {
+	i := x.entry()
+	i.queued = false
+	if !c.needsLogging(i) {
+		c.forget(x)
+		return nil
+	}
+	c.scratch = x.encode(c.scratch[:0])
+	k := c.appendRecord(c.scratch)
+	if k == nil {
+		return errLogFull
+	}
+	c.house(x, k, len(c.scratch), c.open)
+	return nil
+}
+
+// leaseToLog puts the lease on backing's clock. Until every recovered file has
+// been judged, it stays that of the mount that crashed.
+func (c *Cache) leaseToLog(lease time.Time) hdd.Time {
+	if !c.resumed {
+		return c.crashLease
+	}
+	return timeOf(lease.Add(c.skew))
+}
+
+// noteClock learns from a ctime, which nobody can set, how far backing's clock is ahead.
+func (c *Cache) noteClock(attr hdd.Attr) {
+	c.skew = max(c.skew, time.Unix(attr.Ctime.Sec, int64(attr.Ctime.Nsec)).Sub(c.cfg.Now()))
+}
+
+func (c *Cache) leaseRunsOut() bool { return c.durableLease.Sub(c.cfg.Now()) < leaseTime/2 }
+
+// attest notes that the last commit was synced. Without that, recovery cannot
+// tell damage to it from a write that a power cut tore.
+func (c *Cache) attest() {
+	c.mu.Lock()
+	n, due := c.durable, c.attestPending && c.failure == nil
+	c.attestPending = false
+	c.mu.Unlock()
+	if !due || !c.hasBytes {
+		return
+	}
+	if err := c.dev.WriteLabel(progressLabel, encodeProgress(c.id, n)); err != nil {
+		_ = c.fail(fmt.Errorf("write to the cache: %w", err))
+	}
+}
+
+func timeOf(t time.Time) hdd.Time { return hdd.Time{Sec: t.Unix(), Nsec: uint32(t.Nanosecond())} }
+
+func later(a, b hdd.Time) bool { return a.Sec > b.Sec || a.Sec == b.Sec && a.Nsec > b.Nsec }

@@ -1,0 +1,113 @@
+package blockcache
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+)
+
+// This file takes the cache out of service when the SSD fails. From then on
+// all writes go straight to backing. The log on flash stays as it was, and the
+// SSD may work again at the next mount; so before anything newer is promised,
+// the log is made harmless.
+
+func (c *Cache) fail(err error) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.failLocked(err)
+	return c.failure
+}
+
+func (c *Cache) failLocked(err error) {
+	if c.failure != nil {
+		return
+	}
+	// The application must not take the SSD's ENOSPC or EROFS for backing's.
+	c.failure = fmt.Errorf("%s: %w", err.Error(), syscall.EIO)
+	c.stats.FlashErrors++
+	c.cfg.Logger.Error("the SSD failed; the mount goes on from backing", "error", err)
+	for _, f := range c.files {
+		if w := f.work; w != nil && w.absorbed && (f.loggedFlags&flagWriting != 0 || f.commit > c.durable) {
+			w.replayable = true
+		}
+	}
+	c.wakeWriteback.ring()
+}
+
+// Failed reports whether the SSD is out of service.
+func (c *Cache) Failed() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.failure != nil
+}
+
+// leaveLog returns once recovery can no longer undo what is done to backing from now on.
+func (c *Cache) leaveLog() error {
+	c.leaving.Lock()
+	defer c.leaving.Unlock()
+	if c.left {
+		return nil
+	}
+	c.mu.Lock()
+	failure, resumed := c.failure, c.resumed
+	c.mu.Unlock()
+	if !resumed {
+		return failure
+	}
+	err := errors.Join(c.Drain(context.Background(), nil, nil), c.disk.Checkpoint())
+	if err != nil || c.Stats().PendingData || c.invalidate() != nil {
+		if !c.outliveLease() {
+			return failure
+		}
+	}
+	c.left = true
+	return nil
+}
+
+// invalidate empties the cache on flash, by giving it a new id.
+func (c *Cache) invalidate() error {
+	s := &c.labels.super
+	rand.Read(s.id[:]) //nolint:errcheck // documented never to fail
+	s.clean, s.durable, s.voids = true, 0, nil
+	return c.labels.write(c.dev)
+}
+
+// outliveLease makes recovery take each file that it would replay for one that
+// someone else changed, by giving it a time past the last commit's lease.
+func (c *Cache) outliveLease() bool {
+	c.mu.Lock()
+	wait := c.lastCommitAt.Add(leaseTime + time.Second).Sub(c.cfg.Now())
+	var files []*File
+	for _, f := range c.files {
+		if f.work != nil && f.work.replayable && !f.orphaned {
+			files = append(files, f)
+		}
+	}
+	if len(files) > 0 && wait > 0 && c.cfg.Manual {
+		c.mu.Unlock()
+		return false
+	}
+	for _, f := range files {
+		f.users++
+	}
+	skew := c.skew
+	c.mu.Unlock()
+	if len(files) > 0 {
+		time.Sleep(wait)
+	}
+	sortByID(files)
+	for _, f := range files {
+		c.mu.Lock()
+		f.mtime = timeOf(c.cfg.Now().Add(skew))
+		f.flags |= flagTimed
+		f.changed()
+		c.mu.Unlock()
+		// A file that fails stays pending, so no barrier on it succeeds before a later round has.
+		_ = f.lockedRound(allBlocks)
+		f.Close()
+	}
+	return true
+}

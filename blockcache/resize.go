@@ -1,0 +1,272 @@
+package blockcache
+
+import (
+	"errors"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// This file holds the changes to a file's size, holes and time.
+
+// dropClean removes the clean blocks of [from, to) in steps, so that hits go on.
+func (f *File) dropClean(from, to blockNo) {
+	const step = 4096
+	c := f.cache
+	for from < to {
+		c.mu.Lock()
+		e, ok := f.index.next(from)
+		if from = to; ok && e.block < to {
+			from = e.block + min(to-e.block, step)
+			c.removeRange(f, e.block, from, false)
+			c.fitPolicy()
+		}
+		c.mu.Unlock()
+	}
+}
+
+// Truncate sets the file's size.
+func (f *File) Truncate(size int64, flags WriteFlags) error {
+	if size < 0 {
+		return syscall.EINVAL
+	}
+	c, w := f.cache, f.work
+	w.changing.Lock()
+	defer w.changing.Unlock()
+	c.mu.Lock()
+	old := f.size
+	absorb := (c.cfg.WritePolicy.Absorbs() || f.holdsData()) && c.failure == nil
+	c.record(Event{Op: OpTruncate, File: f.id, Offset: size, Size: old})
+	c.mu.Unlock()
+	if err := f.checkSize(old, size); err != nil {
+		return err
+	}
+	if size < old {
+		f.dropClean(blockOf(size), endOfBlocks)
+	}
+	if absorb {
+		if err := f.truncateLogged(size, flags); !errors.Is(err, errLogFailed) {
+			return err
+		}
+	}
+	if err := f.clearWay(blockOf(size), endOfBlocks); err != nil {
+		return err
+	}
+	return f.bypass(flags, func(h hdd.Handle) error {
+		err := h.Truncate(size)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.removeRange(f, blockOf(min(size, f.size)), endOfBlocks, false)
+		if err == nil {
+			f.size, f.backed = size, size
+			w.truncations++
+			f.changed()
+		}
+		return err
+	})
+}
+
+// truncateLogged leaves backing as it is until write-back, so the truncation
+// and the dirty blocks that it cancels change in one snapshot.
+func (f *File) truncateLogged(size int64, flags WriteFlags) error {
+	c, w := f.cache, f.work
+	w.flushing.Lock()
+	defer w.flushing.Unlock()
+	last := blockOf(size)
+	c.mu.Lock()
+	splits := size < f.size && size%blockSize != 0 && f.dirtyIn(last, last+1)
+	c.mu.Unlock()
+	var tail []byte
+	if splits {
+		buffer := getBuffer()
+		defer putBuffer(buffer)
+		tail = pageOf(buffer, 0)
+		if _, err := f.readBlocks(last, tail, forUs); err != nil {
+			return err
+		}
+		clear(tail[size%blockSize:])
+	}
+	if err := f.cutTo(size, tail, flags); err != nil {
+		return err
+	}
+	if flags&Direct != 0 || !c.cfg.WritePolicy.Absorbs() {
+		return f.round(allBlocks)
+	}
+	return nil
+}
+
+func (f *File) cutTo(size int64, tail []byte, flags WriteFlags) error {
+	c, w := f.cache, f.work
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.awaitRoom() != nil {
+		return errLogFailed
+	}
+	if w.stale {
+		return ErrStale
+	}
+	if size < f.size {
+		from := blockOf(size)
+		if tail != nil {
+			c.store(f, f.request(from, true, 0), tail, checksum(tail), asDirty)
+			from++
+		}
+		c.removeRange(f, from, endOfBlocks, true)
+		// A round that failed may have left bytes beyond backed.
+		if size < f.backed || f.is(flagWriting) {
+			f.flags |= flagCut
+		}
+		f.backed = min(f.backed, size)
+		w.version++
+	}
+	f.size = size
+	f.absorbed(flags)
+	return nil
+}
+
+// Allocate is fallocate.
+func (f *File) Allocate(mode uint32, off, length int64, flags WriteFlags) error {
+	const zeroing = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_ZERO_RANGE
+	end := off + length
+	switch {
+	case mode&^(zeroing|unix.FALLOC_FL_KEEP_SIZE) != 0:
+		return syscall.EOPNOTSUPP
+	case off < 0 || length <= 0:
+		return syscall.EINVAL
+	case end < 0:
+		return syscall.EFBIG
+	}
+	c, w := f.cache, f.work
+	w.changing.Lock()
+	defer w.changing.Unlock()
+	var from, to blockNo
+	if mode&zeroing != 0 {
+		from, to = blockOf(off), blocksFor(end)
+	}
+	if err := f.clearWay(from, to); err != nil {
+		return err
+	}
+	f.dropClean(from, to)
+	return f.bypass(flags, func(h hdd.Handle) error {
+		err := h.Allocate(mode, off, length)
+		// A call that fails half-way may still have made the file longer.
+		attr, statErr := h.Stat()
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.removeRange(f, from, to, false)
+		if from < to {
+			c.record(Event{OpDiscard, f.id, off, length, f.size})
+		}
+		if mode&unix.FALLOC_FL_KEEP_SIZE == 0 && (err == nil || statErr == nil) {
+			if err != nil {
+				end = min(end, attr.Size)
+			}
+			f.size, f.backed = max(f.size, end), max(f.backed, end)
+		}
+		return err
+	})
+}
+
+// SetMtime sets the modification time.
+func (f *File) SetMtime(t hdd.Time, flags WriteFlags) error {
+	c, w := f.cache, f.work
+	c.lockForChange()
+	stale := w.stale
+	logged := c.cfg.WritePolicy.Absorbs() && flags&Direct == 0 && c.failure == nil || f.orphaned
+	if !stale && t != f.mtime {
+		f.mtime, w.changedAt = t, timeOf(c.cfg.Now())
+		w.absorbed = w.absorbed || logged
+		f.flags |= flagTimed
+		f.changed()
+	}
+	c.mu.Unlock()
+	if stale {
+		return ErrStale
+	} else if logged {
+		return nil
+	}
+	h, announced, err := f.beginModifying(hdd.ForRead)
+	if err != nil {
+		return err
+	}
+	defer f.backing().Release()
+	err = c.Await(announced)
+	w.shaping.Lock()
+	defer w.shaping.Unlock()
+	if err == nil {
+		err = setMtime(h, t)
+	}
+	f.endModifying(h, func(fingerprint) {})
+	return err
+}
+
+// setMtime passes over a refusal: a daemon may write files that it does not own.
+func setMtime(h hdd.Handle, t hdd.Time) error {
+	if err := h.SetTimes(nil, &t); !errors.Is(err, syscall.EPERM) && !errors.Is(err, syscall.EOPNOTSUPP) {
+		return err
+	}
+	return nil
+}
+
+// Find is lseek with SEEK_DATA or SEEK_HOLE.
+func (f *File) Find(off int64, whence int) (int64, error) {
+	c := f.cache
+	for start := off; ; {
+		c.mu.Lock()
+		size, backed := f.size, f.backed
+		dirtyFrom, dirtyTo := size, size
+		if e, ok := f.work.dirty.next(blockOf(max(off, 0))); ok {
+			dirtyFrom, dirtyTo = min(max(off, offsetOf(e.block)), size), min(offsetOf(e.end()), size)
+		}
+		c.mu.Unlock()
+		switch {
+		case start < 0 || start >= size:
+			return 0, syscall.ENXIO
+		case off >= size:
+			return size, nil
+		case dirtyFrom == off && whence == unix.SEEK_DATA:
+			return off, nil
+		case dirtyFrom == off:
+			off = dirtyTo
+			continue
+		}
+		found, err := f.findInBacking(off, whence, backed)
+		switch {
+		case err != nil:
+			return 0, err
+		case whence == unix.SEEK_HOLE && found == off:
+			return off, nil
+		case whence == unix.SEEK_HOLE:
+			off = found
+		case min(found, dirtyFrom) >= size:
+			return 0, syscall.ENXIO
+		default:
+			return min(found, dirtyFrom), nil
+		}
+	}
+}
+
+// findInBacking treats all from backed on as a hole, but for the rest of a last block that holds data.
+func (f *File) findInBacking(off int64, whence int, backed int64) (int64, error) {
+	none, limit := off, offsetOf(blocksFor(backed))
+	if whence == unix.SEEK_DATA {
+		none = unknownSize
+	}
+	if off >= limit {
+		return none, nil
+	}
+	var found int64
+	err := f.use(hdd.ForRead, func(h hdd.Handle) (err error) {
+		found, err = h.Find(min(off, backed-1), whence)
+		return err
+	})
+	switch {
+	case errors.Is(err, syscall.ENXIO), err == nil && whence == unix.SEEK_DATA && found >= backed:
+		return none, nil
+	case whence == unix.SEEK_HOLE && found >= backed:
+		return limit, err
+	}
+	return max(found, off), err
+}

@@ -1,0 +1,181 @@
+package blockcache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// This file decides what is written back when.
+
+const (
+	// A round takes at most so much, so that space comes free steadily and few descriptors are pinned.
+	roundFiles  = 256
+	roundBlocks = 16384
+	// settleDelay caps the wait for the sync that makes written-through blocks outlive a crash.
+	settleDelay = 5 * time.Second
+	// yieldTime is how long a background write waits for reads of backing to finish.
+	yieldTime = 20 * time.Millisecond
+)
+
+// dirtyLoad is the space, in blocks, that only write-back can free.
+func (c *Cache) dirtyLoad() int {
+	return c.dirtyBlocks + 2*(c.noteBytes+c.pending.Len()*itemBytes)/blockSize
+}
+
+// dirtyLimit is the load from which writes go straight to backing.
+func (c *Cache) dirtyLimit() int { return max(c.layout.Capacity-c.pinnedBlocks, 0) * 2 / 3 }
+
+// underPressure reports that write-back should not wait for its delay.
+func (c *Cache) underPressure() bool {
+	return c.dirtyLoad() > c.dirtyLimit()*3/4 || c.noteBytes > c.layout.Capacity*blockSize/32 || c.failure != nil
+}
+
+// due locks and returns the files for the next round. If there are none, it
+// says when to look again, or returns the zero time for never.
+func (c *Cache) due() (files []*File, urgent bool, next time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now, delay := c.cfg.Now(), c.cfg.WritebackDelay
+	if !c.cfg.WritePolicy.Absorbs() {
+		delay = min(delay, settleDelay)
+	}
+	urgent = c.underPressure()
+	later := func(t time.Time) {
+		if next.IsZero() || t.Before(next) {
+			next = t
+		}
+	}
+	blocks := 0
+	for e := c.pending.Front(); e != nil && len(files) < roundFiles && blocks < roundBlocks; e = e.Next() {
+		f := e.Value.(*File) //nolint:errcheck // the list holds nothing else
+		w := f.work
+		ripe := w.since.Add(delay)
+		if len(files) > 0 {
+			// Files that are nearly due share the round's sync.
+			ripe = ripe.Add(-delay / 8)
+		}
+		switch {
+		case !urgent && w.stall == nil && ripe.After(now):
+			later(ripe)
+			return files, urgent, next
+		case w.retryAt.After(now):
+			later(w.retryAt)
+		case !w.flushing.TryLock():
+			later(now.Add(yieldTime))
+		default:
+			f.users++
+			files, blocks = append(files, f), blocks+f.dirtyCount
+		}
+	}
+	return files, urgent, next
+}
+
+// writeBackDue runs one round in the background. It returns when the next one is due.
+func (c *Cache) writeBackDue() (next time.Time, err error) {
+	files, urgent, next := c.due()
+	if len(files) == 0 {
+		return next, nil
+	}
+	pace := c.yield
+	if urgent || c.cfg.Manual {
+		pace = func(int) {}
+	}
+	return c.cfg.Now(), c.runRound(files, roundBlocks, pace)
+}
+
+// yield lets foreground misses have the disk, for a while.
+func (c *Cache) yield(blocks int) {
+	for waited := time.Duration(0); waited < yieldTime*time.Duration(blocks)/chunkBlocks; waited += time.Millisecond {
+		c.mu.Lock()
+		idle := len(c.missing) == 0
+		c.mu.Unlock()
+		if idle {
+			return
+		}
+		time.Sleep(time.Millisecond)
+	}
+}
+
+// runRound writes back files that are locked and counted as used, and lets go of them.
+func (c *Cache) runRound(files []*File, budget int, pace func(int)) error {
+	c.mu.Lock()
+	slices.SortFunc(files, func(a, b *File) int {
+		if c.cfg.FlushOrder == LeastRecent {
+			return cmp.Or(a.work.lastWrite.Compare(b.work.lastWrite), cmp.Compare(a.id, b.id))
+		}
+		return cmp.Or(cmp.Compare(a.identity.Inode, b.identity.Inode), cmp.Compare(a.id, b.id))
+	})
+	c.mu.Unlock()
+	var failures []error
+	for i, err := range c.writeBack(files, budget, pace) {
+		if err != nil && !errors.Is(err, ErrStale) {
+			failures = append(failures, fmt.Errorf("%q: %w", files[i].backing().Name(), err))
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, f := range files {
+		f.work.flushing.Unlock()
+		f.release()
+	}
+	if len(failures) > 0 {
+		return failures[0]
+	}
+	return nil
+}
+
+func sortByID(files []*File) {
+	slices.SortFunc(files, func(a, b *File) int { return cmp.Compare(a.id, b.id) })
+}
+
+// Drain writes back all that was dirty when it was called, in the files that
+// choose accepts, or with a nil choose in all. It goes on past a file that
+// fails, and returns the first failure. progress may be nil.
+func (c *Cache) Drain(ctx context.Context, choose func(Backing) bool, progress func(leftBytes int64)) error {
+	c.mu.Lock()
+	var files []*File
+	var backings []Backing
+	for e := c.pending.Front(); e != nil; e = e.Next() {
+		f := e.Value.(*File) //nolint:errcheck // the list holds nothing else
+		f.users++
+		files, backings = append(files, f), append(backings, f.work.backing)
+	}
+	c.mu.Unlock()
+	var chosen []*File
+	left := 0
+	for i, f := range files {
+		wanted := choose == nil || choose(backings[i])
+		c.mu.Lock()
+		if wanted {
+			chosen, left = append(chosen, f), left+f.dirtyCount
+		} else {
+			f.release()
+		}
+		c.mu.Unlock()
+	}
+	// One order for everybody who waits for several flushing locks.
+	sortByID(chosen)
+	var first error
+	for batch := range slices.Chunk(chosen, roundFiles) {
+		if err := ctx.Err(); err != nil {
+			for _, f := range batch {
+				f.Close()
+			}
+			first = cmp.Or(first, err)
+			continue
+		}
+		for _, f := range batch {
+			f.work.flushing.Lock()
+		}
+		first = cmp.Or(first, c.runRound(batch, allBlocks, func(blocks int) {
+			if left = max(left-blocks, 0); progress != nil {
+				progress(int64(left) * blockSize)
+			}
+		}))
+	}
+	return first
+}
