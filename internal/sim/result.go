@@ -1,0 +1,170 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/internal/trace"
+)
+
+// Result is what one policy did at one size. A nil figure is undefined: a rate
+// without a clock, or a ratio to nothing.
+type Result struct {
+	Policy      string `json:"policy"`
+	Offline     bool   `json:"offline"`
+	WritePolicy string `json:"write_policy"`
+
+	CacheBlocks     int     `json:"cache_blocks"`
+	Containers      int     `json:"containers"`
+	ContainerBlocks int     `json:"container_blocks"`
+	Spare           float64 `json:"spare"` // as a share of CacheBlocks
+
+	Accesses     uint64   `json:"accesses"`
+	Hits         uint64   `json:"hits"`
+	HitRatio     *float64 `json:"hit_ratio"`
+	ReadAccesses uint64   `json:"read_accesses"`
+	ReadHits     uint64   `json:"read_hits"`
+	ReadHitRatio *float64 `json:"read_hit_ratio"`
+
+	// FlashWrites counts blocks written for admissions and write hits.
+	FlashWrites  uint64 `json:"flash_writes"`
+	CopyForwards uint64 `json:"copy_forwards"`
+	// FlashWriteBytes is all that was programmed, the log's own records included.
+	FlashWriteBytes        uint64   `json:"flash_write_bytes"`
+	WriteAmplification     *float64 `json:"write_amplification"`
+	Erasures               uint64   `json:"erasures"`
+	EraseBudget            *uint64  `json:"erase_budget,omitempty"`
+	ErasuresPerBlockPerDay *float64 `json:"erasures_per_block_per_day"`
+	FlashBytesPerDay       *float64 `json:"flash_bytes_per_day"`
+	FUE                    *float64 `json:"fue"`
+	WFUE                   *float64 `json:"wfue"`
+
+	BackingReads      uint64 `json:"backing_reads"`
+	BackingWrites     uint64 `json:"backing_writes"`
+	BackingReadBytes  uint64 `json:"backing_read_bytes"`
+	BackingWriteBytes uint64 `json:"backing_write_bytes"`
+
+	MeanLatencyMicros float64 `json:"mean_latency_us"`
+	P99LatencyMicros  float64 `json:"p99_latency_us"`
+
+	Channels     []Channel `json:"channels"`
+	MaxDeviation float64   `json:"max_deviation"`
+
+	// Size is the choice that gave CacheBlocks.
+	Size Size `json:"-"`
+	// MountBytes is the --cache-size that gives a mount this capacity, or the smallest that it takes.
+	MountBytes int64 `json:"-"`
+	// EraseCounts holds each container's erasures, warm-up included.
+	EraseCounts []uint32 `json:"-"`
+}
+
+// Channel is one flash channel's load.
+type Channel struct {
+	Operations  uint64  `json:"operations"`
+	BusySeconds float64 `json:"busy_seconds"`
+}
+
+// counts is a snapshot of a run's totals.
+type counts struct {
+	at                        time.Duration // in the trace
+	accesses, readAccesses    uint64
+	readHits, writeHits       uint64
+	blockWrites, copyForwards uint64
+	backing                   backingCounts
+	flash                     flashdev.Stats
+}
+
+// measure fills in what happened between two snapshots.
+func (r *Result) measure(from, to counts) {
+	r.Accesses = to.accesses - from.accesses
+	r.ReadAccesses = to.readAccesses - from.readAccesses
+	r.ReadHits = to.readHits - from.readHits
+	r.Hits = r.ReadHits + to.writeHits - from.writeHits
+	r.HitRatio = ratio(r.Hits, r.Accesses)
+	r.ReadHitRatio = ratio(r.ReadHits, r.ReadAccesses)
+
+	r.FlashWrites = to.blockWrites - from.blockWrites
+	r.CopyForwards = to.copyForwards - from.copyForwards
+	r.FlashWriteBytes = (to.flash.Programs - from.flash.Programs) * flashdev.PageSize
+	r.WriteAmplification = ratio(r.FlashWriteBytes, r.FlashWrites*trace.BlockSize)
+	r.FUE = ratio(r.ReadHits, r.FlashWrites+r.CopyForwards)
+	r.Erasures = to.flash.Erasures - from.flash.Erasures
+	days := float64(to.at-from.at) / float64(24*time.Hour)
+	r.ErasuresPerBlockPerDay = ratio(float64(r.Erasures)/float64(r.Containers), days)
+	r.FlashBytesPerDay = ratio(float64(r.FlashWriteBytes), days)
+
+	r.BackingReads = to.backing.reads - from.backing.reads
+	r.BackingWrites = to.backing.writes - from.backing.writes
+	r.BackingReadBytes = to.backing.readBytes - from.backing.readBytes
+	r.BackingWriteBytes = to.backing.writeBytes - from.backing.writeBytes
+
+	r.MaxDeviation = to.flash.MaxDeviation
+	for i, ch := range to.flash.Channels {
+		before := from.flash.Channels[i]
+		r.Channels = append(r.Channels, Channel{ch.Operations - before.Operations, (ch.Busy - before.Busy).Seconds()})
+	}
+}
+
+func ratio[N uint64 | float64](part, whole N) *float64 {
+	if whole == 0 {
+		return nil
+	}
+	return new(float64(part) / float64(whole))
+}
+
+// ErasedBlocks makes erasures comparable between containers of different sizes.
+func (r *Result) ErasedBlocks() uint64 { return r.Erasures * uint64(r.ContainerBlocks) }
+
+// weigh sets WFUE, which is relative to min+ at the same size.
+func (r *Result) weigh(base *Result, alpha float64) {
+	hits, erasures := ratio(r.ReadHits, base.ReadHits), ratio(r.ErasedBlocks(), base.ErasedBlocks())
+	if hits != nil && erasures != nil {
+		r.WFUE = new(alpha**hits + (1-alpha)*(1-*erasures))
+	}
+}
+
+// Outcome is everything that a simulation found.
+type Outcome struct {
+	Trace   TraceInfo `json:"trace"`
+	Results []Result  `json:"results"`
+	// Notes are sentences on how to read the results.
+	Notes []string `json:"notes"`
+}
+
+// TraceInfo describes the trace.
+type TraceInfo struct {
+	Name         string       `json:"name"`
+	Format       trace.Format `json:"format"`
+	Requests     uint64       `json:"requests"`
+	Accesses     uint64       `json:"accesses"`
+	ReadAccesses uint64       `json:"read_accesses"`
+	UniqueBlocks uint64       `json:"unique_blocks"`
+	// Seconds is nil if the trace has no clock.
+	Seconds *float64 `json:"seconds"`
+}
+
+// Outcome puts results together with the trace's description and the notes that they call for.
+func (s *Simulator) Outcome(name string, results []Result) Outcome {
+	t := s.spool.Summary
+	o := Outcome{
+		Trace: TraceInfo{
+			Name: name, Format: t.Format, Requests: t.Requests,
+			Accesses: t.Accesses, ReadAccesses: t.ReadAccesses, UniqueBlocks: t.UniqueBlocks,
+		},
+		Results: results,
+		Notes:   append([]string{}, t.Notes...),
+	}
+	if t.Duration > 0 {
+		o.Trace.Seconds = new(t.Duration.Seconds())
+	} else {
+		o.Notes = append(o.Notes, "The trace has no clock, so there are no rates per day.")
+	}
+	if s.future == nil {
+		o.Notes = append(o.Notes, "WFUE is relative to the offline policy min+; add it to --policy to get the figure.")
+	}
+	if slices.ContainsFunc(results, func(r Result) bool { return r.Offline && r.WritePolicy != s.opts.Engine.WritePolicy.String() }) {
+		o.Notes = append(o.Notes, "The offline policies always write through.")
+	}
+	return o
+}

@@ -1,0 +1,177 @@
+package sim
+
+import (
+	"context"
+	"time"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/internal/offline"
+	"github.com/hybridfs/hybridfs/internal/trace"
+)
+
+// progressStep is how many requests a run replays between reports.
+const progressStep = 4096
+
+// run is a job with its layout.
+type run struct {
+	*Simulator
+	job
+	layout blockcache.Layout
+}
+
+// cache is the mount's engine or an offline policy.
+type cache interface {
+	Apply(blockcache.Event) error
+	Finish() error
+	Device() *flashdev.Device
+	// count fills in the hits and the writes.
+	count(*counts)
+}
+
+type onlineCache struct{ *blockcache.Replay }
+
+func (c onlineCache) count(n *counts) {
+	s := c.Stats()
+	n.readHits, n.writeHits, n.blockWrites, n.copyForwards = s.ReadHits, s.WriteHits, s.BlockWrites, s.CopyForwards
+}
+
+type offlineCache struct{ *offline.Replay }
+
+func (offlineCache) Finish() error { return nil }
+
+func (c offlineCache) count(n *counts) {
+	s := c.Stats()
+	n.readHits, n.writeHits, n.blockWrites, n.copyForwards = s.ReadHits, s.WriteHits, s.BlockWrites, s.CopyForwards
+}
+
+// player feeds a trace to a cache, one request at a time, and times each.
+type player struct {
+	cache     cache
+	clock     flashdev.VirtualClock
+	clocked   bool
+	free      time.Duration // when the next request may start
+	disk      disk
+	latencies histogram
+	totals    counts
+}
+
+func (r *run) simulate(ctx context.Context) (*Result, error) {
+	p := &player{clocked: r.spool.Duration > 0}
+	result := &Result{
+		Policy: r.policy.String(), Offline: r.policy.isOffline, Size: r.size,
+		CacheBlocks: r.layout.Capacity, Containers: r.layout.Containers, ContainerBlocks: r.layout.Pages,
+		Spare: float64(r.layout.Containers*r.layout.Pages)/float64(r.layout.Capacity) - 1,
+	}
+	if err := r.build(ctx, p, result); err != nil {
+		return nil, err
+	}
+	var requests, warmup uint64
+	if r.opts.Warmup != nil {
+		warmup = shareOf(r.opts.Warmup, r.spool.Requests)
+	}
+	start, play := p.snapshot(), p.play
+	if !r.policy.isOffline && !r.isAsRecorded() {
+		play = newTimers(r.opts.Engine.WritebackDelay, p.play).play
+	}
+	err := r.spool.Each(ctx, func(req trace.Request) error {
+		if err := play(req); err != nil || !req.IsAccess() {
+			return err
+		}
+		if requests++; requests == warmup {
+			start, p.latencies = p.snapshot(), histogram{}
+		}
+		if requests%progressStep == 0 {
+			r.replayed.Add(progressStep)
+		}
+		return nil
+	})
+	if err == nil {
+		err = p.cache.Finish()
+	}
+	if err != nil {
+		return nil, err
+	}
+	r.replayed.Add(requests % progressStep)
+	result.measure(start, p.snapshot())
+	result.MeanLatencyMicros = float64(p.latencies.mean()) / float64(time.Microsecond)
+	result.P99LatencyMicros = float64(p.latencies.percentile(99)) / float64(time.Microsecond)
+	result.EraseCounts = p.cache.Device().EraseCounts()
+	return result, nil
+}
+
+// isAsRecorded reports whether the run has the settings of the mount that
+// recorded the trace, so that the mount's own commits and write-backs apply.
+func (r *run) isAsRecorded() bool {
+	m, cfg := r.spool.Mount, r.opts.Engine
+	return m != nil && m.Layout == r.layout && m.Config.WritePolicy == cfg.WritePolicy && m.Config.WritebackDelay == cfg.WritebackDelay
+}
+
+// build gives the player its cache.
+func (r *run) build(ctx context.Context, p *player, result *Result) error {
+	cfg := r.opts.Engine
+	if r.policy.isOffline {
+		replay, err := offline.NewReplay(ctx, r.future, offline.Config{
+			Spec: r.policy.offline, Layout: r.layout, Model: cfg.Model, Clock: &p.clock, Duration: r.spool.Duration, Disk: p.disk.access,
+		})
+		if err != nil {
+			return err
+		}
+		p.cache, result.WritePolicy, result.EraseBudget = offlineCache{replay}, blockcache.Through.String(), replay.Budget()
+		return nil
+	}
+	cfg.Policy, cfg.Clock = r.policy.online, &p.clock
+	replay, err := blockcache.NewReplay(cfg, r.layout, p.disk.access)
+	if err != nil {
+		return err
+	}
+	p.cache, result.WritePolicy, result.MountBytes = onlineCache{replay}, cfg.WritePolicy.String(), r.mountBytes()
+	return nil
+}
+
+// mountBytes finds the size at which a mount has at least the run's capacity.
+func (r *run) mountBytes() int64 {
+	const mib = 1 << 20
+	size := (r.layout.Bytes() + mib - 1) / mib * mib
+	for range 1000 {
+		if l, err := blockcache.LayoutForBytes(size, r.policy.online); err == nil && l.Capacity >= r.layout.Capacity {
+			break
+		}
+		size += max(mib, size/100/mib*mib)
+	}
+	return size
+}
+
+// play starts a request at its time in the trace, or once flash has served the
+// one before. The disk's delay holds up the next request only in a trace without
+// a clock: a clock already tells how fast the recorded storage was.
+func (p *player) play(r trace.Request) error {
+	start := max(r.Time, p.free)
+	p.clock.Set(start)
+	p.disk.begin(r.Event)
+	if err := p.cache.Apply(r.Event); err != nil {
+		return err
+	}
+	p.free, p.totals.at = p.clock.Done(), r.Time
+	if !r.IsAccess() {
+		return nil
+	}
+	latency := max(p.free-start, p.disk.busy)
+	if !p.clocked {
+		p.free = start + latency
+	}
+	p.latencies.add(latency)
+	first, end := r.Blocks()
+	p.totals.accesses += uint64(end - first)
+	if r.Op == blockcache.OpRead {
+		p.totals.readAccesses += uint64(end - first)
+	}
+	return nil
+}
+
+func (p *player) snapshot() counts {
+	n := p.totals
+	p.cache.count(&n)
+	n.backing, n.flash = p.disk.backingCounts, p.cache.Device().Stats()
+	return n
+}
