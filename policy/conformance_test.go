@@ -166,7 +166,7 @@ func BenchmarkMiss(b *testing.B) {
 		spec, err := Parse(name)
 		require.NoError(b, err)
 		p := spec.New(Env{Capacity: 1 << 16, Containers: 140, Pages: 512, Host: &indifferentHost{}})
-		if _, places := p.(ContainerPolicy); places {
+		if spec.Containers() {
 			continue
 		}
 		b.Run(name, func(b *testing.B) {

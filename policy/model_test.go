@@ -50,6 +50,7 @@ func newModel(t require.TestingT, text string, capacity, pages int) *model {
 func (m *model) start(spec Spec) {
 	m.policy = spec.New(Env{Capacity: m.capacity, Containers: len(m.written), Pages: m.pages, Host: m})
 	m.placer, _ = m.policy.(ContainerPolicy)
+	require.Equal(m.t, spec.Containers(), m.placer != nil)
 }
 
 // check formats nothing unless it fails, which keeps long runs quick.

@@ -4,7 +4,7 @@ package policy
 type kind struct {
 	name    string
 	options []option
-	// streams is nil for a policy that needs one open container.
+	// streams is nil for a block policy.
 	streams func(containers int, s settings) int
 	buckets bool
 	build   func(Env, settings) Policy

@@ -109,6 +109,9 @@ func (s Spec) Streams(containers int) int {
 	return 1
 }
 
+// Containers reports whether New returns a ContainerPolicy.
+func (s Spec) Containers() bool { return s.kind().streams != nil }
+
 // Buckets reports whether the policy ties each container to one range of a
 // file. Its open containers then are the cache, and it copies nothing forward.
 func (s Spec) Buckets() bool { return s.kind().buckets }
