@@ -8,7 +8,7 @@ FUZZTIME ?= 5m
 
 INTEGRATION = $(GO) test -count=1 -v ./integration
 
-.PHONY: build test demo lint cases crash powercut soak fuzz filebench clean help fuse
+.PHONY: build test demo lint cases crash powercut soak fuzz filebench package clean help fuse
 
 build: ## build ./hybridfs
 	CGO_ENABLED=0 $(GO) build -trimpath -o hybridfs ./cmd/hybridfs
@@ -49,6 +49,9 @@ filebench: fuse ## run filebench's webserver and varmail loads on a mount
 	@command -v filebench >/dev/null || { \
 		echo "filebench is not on PATH: install your distribution's package, or build https://github.com/filebench/filebench"; exit 1; }
 	$(INTEGRATION) -tags filebench -run '^TestFilebench'
+
+package: ## build static binaries and .deb packages in dist/
+	packaging/build.sh
 
 clean: ## remove what was built
 	rm -rf hybridfs dist

@@ -123,6 +123,11 @@ func (f *faulty) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 	return f.RawFileSystem.Read(cancel, in, buf)
 }
 
+// Writev declines, so that every write comes to Write.
+func (f *faulty) Writev(<-chan struct{}, *fuse.WriteIn, [][]byte) (uint32, fuse.Status) {
+	return 0, fuse.ENOSYS
+}
+
 func (f *faulty) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	f.waitOutStall(in.NodeId)
 	if status := f.admit(&f.writeError); !status.Ok() {
