@@ -38,8 +38,9 @@ func (h *harness) do(op blockcache.Op, block int) {
 	require.NoError(h.t, h.Apply(blockcache.Event{Op: op, File: 1, Offset: int64(block) * blockSize, Length: blockSize}))
 }
 
+// amplification leaves out what the SSD adds.
 func (h *harness) amplification() float64 {
-	return float64(h.Device().Stats().Programs) / float64(h.Stats().BlockWrites)
+	return float64(h.Device().Stats().Programs-h.Stats().CopyForwards) / float64(h.Stats().BlockWrites)
 }
 
 func TestWhatFitsHitsAndLongStreamsPassBy(t *testing.T) {
@@ -79,15 +80,15 @@ func TestDeletedDataIsNeitherWrittenBackNorHit(t *testing.T) {
 	assert.Zero(t, h.Stats().ReadHits)
 }
 
-func TestBucketsReusedInOrderCostLittleAndABarrierCostsAPage(t *testing.T) {
-	for barriers, want := range map[bool]float64{false: 1.05, true: 2.1} {
+func TestMetadataCostsLittleButABarrierCostsAPage(t *testing.T) {
+	for barriers, want := range map[bool]float64{false: 1.03, true: 2.03} {
 		h := newHarness(t, Spec{}, blockcache.Persist)
 		for n := range 5000 {
 			if h.do(blockcache.OpWrite, 2*n); barriers {
 				h.do(blockcache.OpBarrier, 0)
 			}
 		}
-		assert.InDelta(t, want, h.amplification(), 0.1)
+		assert.InDelta(t, want, h.amplification(), 0.02)
 	}
 }
 
