@@ -21,8 +21,10 @@ func detect(headings, sample []line) (layout, error) {
 		}
 	}
 	if len(best) == 0 {
-		return layout{}, fmt.Errorf("line %d, %s, fits no known trace format (%s); with --format the error says which field is wrong",
-			sample[0].number, excerpt(sample[0].text), FormatNames())
+		return layout{}, unknownFormat(sample)
+	}
+	if best[0].format == "arc" && !looksLikeARC(sample) {
+		return layout{}, errors.New("the format is ambiguous: the lines have four numbers, but not as arc traces do; if it is one, say --format arc")
 	}
 	if len(best) == 1 {
 		return best[0], nil
@@ -35,6 +37,35 @@ func detect(headings, sample []line) (layout, error) {
 		names = append(names, string(l.format))
 	}
 	return layout{}, fmt.Errorf("the format is ambiguous: the lines fit %s; choose with --format", strings.Join(names, " and "))
+}
+
+// unknownFormat says what the nearest format finds wrong with the first line.
+func unknownFormat(sample []line) error {
+	nearest, fewest := "the formats are "+FormatNames(), miscounted
+	for _, l := range layouts {
+		var f fields
+		f.split(sample[0].text)
+		if l.newParser(sample)(&f); f.faults < fewest {
+			nearest, fewest = fmt.Sprintf("as %s, %v", l.format, f.err), f.faults
+		}
+	}
+	return fmt.Errorf("line %d, %s, fits no known trace format; %s", sample[0].number, excerpt(sample[0].text), nearest)
+}
+
+// looksLikeARC guards against any table of four numbers passing for one: the
+// third must be unused, or the fourth must count the requests.
+func looksLikeARC(sample []line) bool {
+	var f fields
+	var last uint64
+	unused, ordered := true, true
+	for _, l := range sample {
+		if f.split(l.text); f.count(4, 4) {
+			if third, seq := f.whole(2, ""), f.whole(3, ""); f.err == nil {
+				unused, ordered, last = unused && third == 0, ordered && seq >= last, seq
+			}
+		}
+	}
+	return unused || ordered
 }
 
 func (l layout) fits(sample []line) (n int) {
@@ -82,7 +113,7 @@ func words(text []byte) []string {
 // isHeading tells a title or a header from a request, even a damaged one: it is mostly words.
 func isHeading(f *fields) bool {
 	first := f.values[0]
-	if startsWith(first, "#") {
+	if string(first) == "#" {
 		return true
 	}
 	if consistsOf(first, "*") && len(f.values) == 1 {
@@ -96,8 +127,8 @@ func isHeading(f *fields) bool {
 		}
 	}
 	if startsAsNumber {
-		// A title may open with a year, but holds no second number.
-		return numbers == 1 && len(f.values) > 2
+		// A title may open with a year or a date, but holds no second number.
+		return numbers == 1 && len(f.values) > 2 && startsWith(first, "20")
 	}
 	return 2*numbers <= len(f.values)
 }

@@ -21,12 +21,17 @@ var errTooLarge = errors.New("beyond the limit")
 type fields struct {
 	values [][]byte
 	err    error
+	// faults counts the errors, which tells how near a line is to a format.
+	faults int
 }
+
+// miscounted is the weight of a wrong number of fields, which outweighs any bad values.
+const miscounted = 100
 
 // split cuts text at blanks, semicolons, bars and commas, and strips quotes.
 // Beside semicolons or tabs, a comma is part of a value: a decimal comma.
 func (f *fields) split(text []byte) {
-	f.values, f.err = f.values[:0], nil
+	f.values, f.err, f.faults = f.values[:0], nil, 0
 	comma := byte(',')
 	if bytes.IndexByte(text, ';') >= 0 || bytes.IndexByte(text, '\t') >= 0 {
 		comma = ';'
@@ -69,6 +74,7 @@ func isDigit(c byte) bool { return '0' <= c && c <= '9' }
 
 // fail prefers a malformed value to a large one, which alone does not rule a format out.
 func (f *fields) fail(err error) {
+	f.faults++
 	if f.err == nil || errors.Is(f.err, errTooLarge) && !errors.Is(err, errTooLarge) {
 		f.err = err
 	}
@@ -85,8 +91,11 @@ func (f *fields) count(least, most int) bool {
 		f.fail(fmt.Errorf("too few fields: %d of %d", n, least))
 	case n > most:
 		f.fail(fmt.Errorf("too many fields: %d for %d", n, most))
+	default:
+		return true
 	}
-	return f.err == nil
+	f.faults += miscounted
+	return false
 }
 
 // is compares value i with a lower-case ASCII word, in either letter case.

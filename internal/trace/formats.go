@@ -155,12 +155,13 @@ func parseFIU(f *fields) (e entry, ok bool) {
 }
 
 // newDiskSim takes times for milliseconds if any in the sample has a fraction.
+// A spreadsheet's 9.4E+08 could be either, and so decides nothing.
 func newDiskSim(sample []line) parser {
 	var first fields
 	milliseconds := false
 	for _, l := range sample {
 		first.split(l.text)
-		milliseconds = milliseconds || bytes.ContainsAny(first.values[0], ".,")
+		milliseconds = milliseconds || bytes.ContainsAny(first.values[0], ".,") && !bytes.ContainsAny(first.values[0], "eE")
 	}
 	return func(f *fields) (e entry, ok bool) {
 		if !f.count(5, 5) {
