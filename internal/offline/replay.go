@@ -99,7 +99,7 @@ func (r *Replay) Apply(e blockcache.Event) error {
 		}
 	}
 	if e.Op == blockcache.OpWrite && e.Length > 0 {
-		r.cfg.Disk(true, e.File, e.Offset, e.Length)
+		r.cfg.Disk(true, e.File, int64(first)*trace.BlockSize, int64(end-first)*trace.BlockSize)
 	}
 	return r.flash.err
 }
