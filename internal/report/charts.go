@@ -36,7 +36,7 @@ var (
 	glyphs = []struct {
 		shape draw.GlyphDrawer
 		text  string
-	}{{draw.CircleGlyph{}, "●"}, {draw.BoxGlyph{}, "■"}, {draw.PyramidGlyph{}, "▲"}, {draw.RingGlyph{}, "○"}, {draw.SquareGlyph{}, "□"}}
+	}{{draw.CircleGlyph{}, "●"}, {draw.BoxGlyph{}, "■"}, {draw.PyramidGlyph{}, "▲"}}
 	ink       = color.RGBA{0x1c, 0x24, 0x30, 0xff}
 	gridColor = color.RGBA{0xe4, 0xe7, 0xeb, 0xff}
 )
