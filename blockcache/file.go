@@ -194,6 +194,13 @@ func (c *Cache) unbind(f *File) {
 	}
 }
 
+// Orphan tells of a file that has lost its last name. It lives until it is closed, and is not written back.
+func (c *Cache) Orphan(f *File) {
+	c.lockForChange()
+	defer c.mu.Unlock()
+	f.orphan()
+}
+
 // orphan makes sure that neither a lookup nor recovery finds the file again.
 func (f *File) orphan() {
 	c := f.cache

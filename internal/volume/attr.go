@@ -1,0 +1,198 @@
+package volume
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// Change holds the attributes to set. The others are nil.
+type Change struct {
+	Mode, UID, GID *uint32
+	Size           *int64
+	Atime, Mtime   *hdd.Time
+}
+
+// GetAttr returns the node's attributes.
+func (v *Volume) GetAttr(n *Node) (Attr, error) {
+	in := n.inode
+	attr, err := in.stat()
+	if err == nil && in.file != nil && v.opts.Revalidate >= 0 {
+		err = in.file.Revalidate(attr)
+	}
+	if err != nil {
+		return Attr{}, err
+	}
+	shown, _ := in.show(attr)
+	return shown, nil
+}
+
+// SetAttr changes owner, mode, size and times, in that order.
+func (v *Volume) SetAttr(n *Node, c Change) (Attr, error) {
+	in := n.inode
+	if err := v.writable(); err != nil {
+		return Attr{}, err
+	}
+	if c.Mode != nil || c.UID != nil || c.GID != nil {
+		if err := v.setOwnership(in, c); err != nil {
+			return Attr{}, err
+		}
+	}
+	if c.Size != nil {
+		if err := v.truncate(in, *c.Size, c.Mtime != nil); err != nil {
+			return Attr{}, err
+		}
+	}
+	mtime := c.Mtime
+	if in.file != nil {
+		mtime = nil
+	}
+	if c.Atime != nil || mtime != nil {
+		set := func(h hdd.Handle) error { return h.SetTimes(c.Atime, mtime) }
+		// Nobody counts on an access time to survive a crash, so it costs no barrier anything.
+		if _, err := in.alter(set); err != nil {
+			return Attr{}, err
+		} else if mtime != nil {
+			v.changedAttrs(in, hdd.Attr{}, false)
+		}
+	}
+	if c.Mtime != nil && in.file != nil {
+		if err := v.setMtime(in, *c.Mtime); err != nil {
+			return Attr{}, err
+		}
+	}
+	return v.GetAttr(n)
+}
+
+// alter makes a change to the inode in backing, and returns the attributes that it left.
+func (in *inode) alter(change func(h hdd.Handle) error) (after hdd.Attr, err error) {
+	err = in.touch(func() (hdd.Attr, error) {
+		err := in.use(hdd.ForPath, func(h hdd.Handle) (err error) {
+			if err = change(h); err == nil {
+				after, err = h.Stat()
+			}
+			return err
+		})
+		return after, err
+	})
+	return after, err
+}
+
+// alterLogged is alter for a change that a barrier has to cover.
+func (v *Volume) alterLogged(in *inode, modeAndOwnerOnly bool, change func(h hdd.Handle) error) error {
+	if err := v.relieve(); err != nil {
+		return err
+	}
+	v.names.RLock()
+	defer v.names.RUnlock()
+	after, err := in.alter(change)
+	if err == nil {
+		v.changedAttrs(in, after, modeAndOwnerOnly)
+	}
+	return err
+}
+
+func (v *Volume) setOwnership(in *inode, c Change) error {
+	if c.Mode != nil && *c.Mode&setIDBits != 0 {
+		if err := v.beforePrivilege(in); err != nil {
+			return err
+		}
+	}
+	id := func(p *uint32) int {
+		if p == nil {
+			return -1
+		}
+		return int(*p)
+	}
+	return v.alterLogged(in, true, func(h hdd.Handle) error {
+		if c.UID != nil || c.GID != nil {
+			if err := h.Chown(id(c.UID), id(c.GID)); err != nil {
+				return err
+			}
+		}
+		if c.Mode != nil {
+			return h.Chmod(*c.Mode & 0o7777)
+		}
+		return nil
+	})
+}
+
+// beforePrivilege writes a file back now, since a later write to backing would strip the privilege again.
+func (v *Volume) beforePrivilege(in *inode) error {
+	if in.file == nil || !in.file.HoldsData() {
+		return nil
+	}
+	return in.file.Flush()
+}
+
+func (v *Volume) truncate(in *inode, size int64, keepMtime bool) error {
+	if in.isDir() {
+		return syscall.EISDIR
+	}
+	return v.modify(in, 0, func(flags blockcache.WriteFlags) error {
+		if keepMtime {
+			flags |= blockcache.KeepMtime
+		}
+		return in.file.Truncate(size, flags)
+	})
+}
+
+func (v *Volume) setMtime(in *inode, t hdd.Time) error {
+	// The kernel sends the time again after every change to a name.
+	if shown, _ := in.file.Overlay(hdd.Attr{}); shown.Mtime == t {
+		return nil
+	}
+	return v.modify(in, 0, func(flags blockcache.WriteFlags) error { return in.file.SetMtime(t, flags) })
+}
+
+// Readlink returns a symbolic link's target.
+func (v *Volume) Readlink(n *Node) (target string, err error) {
+	err = n.inode.use(hdd.ForPath, func(h hdd.Handle) error {
+		target, err = h.Readlink()
+		return err
+	})
+	return target, err
+}
+
+// GetXattr returns an extended attribute of backing's.
+func (v *Volume) GetXattr(n *Node, name string) (value []byte, err error) {
+	err = n.inode.use(hdd.ForPath, func(h hdd.Handle) error {
+		value, err = h.GetXattr(name)
+		return err
+	})
+	return value, err
+}
+
+// ListXattrs returns the names of backing's extended attributes.
+func (v *Volume) ListXattrs(n *Node) (names []string, err error) {
+	err = n.inode.use(hdd.ForPath, func(h hdd.Handle) error {
+		if names, err = h.ListXattrs(); errors.Is(err, syscall.EOPNOTSUPP) {
+			return nil
+		}
+		return err
+	})
+	return names, err
+}
+
+// SetXattr takes the flags of setxattr.
+func (v *Volume) SetXattr(n *Node, name string, value []byte, flags int) error {
+	if err := v.writable(); err != nil {
+		return err
+	}
+	if name == "security.capability" {
+		if err := v.beforePrivilege(n.inode); err != nil {
+			return err
+		}
+	}
+	return v.alterLogged(n.inode, false, func(h hdd.Handle) error { return h.SetXattr(name, value, flags) })
+}
+
+// RemoveXattr removes an extended attribute.
+func (v *Volume) RemoveXattr(n *Node, name string) error {
+	if err := v.writable(); err != nil {
+		return err
+	}
+	return v.alterLogged(n.inode, false, func(h hdd.Handle) error { return h.RemoveXattr(name) })
+}

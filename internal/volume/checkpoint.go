@@ -1,0 +1,251 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+const (
+	// checkpointDelay is that of ext4's own commits.
+	checkpointDelay = 5 * time.Second
+	// syncBatch bounds the descriptors that a checkpoint pins.
+	syncBatch = 128
+	// maxUnretired bounds the memory, and the replay, of names between checkpoints.
+	maxUnretired = 1 << 16
+)
+
+// disk is the backing directory as the engine sees it.
+type disk struct{ *Volume }
+
+func (d disk) Checkpoint() error { return d.checkpoint() }
+
+// Sync takes the directories along if any of the files needs them, so that all share one commit of the disk's journal.
+func (d disk) Sync(files []blockcache.Backing, handles []hdd.Handle) []error {
+	j := &d.journal
+	j.mu.Lock()
+	upTo := j.now
+	needsNames := slices.ContainsFunc(files, func(b blockcache.Backing) bool {
+		in, ok := b.(*inode)
+		return ok && j.namesUnsynced(in)
+	})
+	j.mu.Unlock()
+	var errs []error
+	if needsNames {
+		errs = d.checkpointWith(handles)
+	} else {
+		errs = d.opts.Disk.SyncEach(handles)
+	}
+	var synced []*inode
+	for i, b := range files {
+		if in, ok := b.(*inode); ok && errs[i] == nil {
+			synced = append(synced, in)
+		}
+	}
+	d.markSynced(synced, upTo)
+	return errs
+}
+
+// namesUnsynced reports whether a power cut could still change how the inode is reached. The caller holds journal.mu.
+func (j *journal) namesUnsynced(in *inode) bool { return max(in.named, j.unlogged) > j.synced }
+
+// markSynced notes that the inodes' own changes up to a stamp are durable.
+func (v *Volume) markSynced(inodes []*inode, upTo stamp) {
+	j := &v.journal
+	var done []*inode
+	j.mu.Lock()
+	for _, in := range inodes {
+		if _, listed := j.unsynced[in]; listed && in.altered <= upTo {
+			delete(j.unsynced, in)
+			in.unlogged = 0
+			done = append(done, in)
+		}
+	}
+	j.mu.Unlock()
+	v.release(done...)
+}
+
+// checkpoint makes every change to names and attributes so far durable on backing.
+func (v *Volume) checkpoint() error {
+	return v.checkpointWith(nil)[0]
+}
+
+// checkpointWith also syncs the handles, and returns an error for each, or a single one for none.
+// Checkpoints may overlap: the disk's journal then commits them together.
+func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
+	j := &v.journal
+	j.mu.Lock()
+	upTo := j.now
+	inodes := slices.Collect(maps.Keys(j.unsynced))
+	slices.SortFunc(inodes, func(a, b *inode) int { return cmp.Or(cmp.Compare(a.altered, b.altered), cmp.Compare(a.ino, b.ino)) })
+	for _, in := range inodes {
+		v.hold(in)
+	}
+	j.mu.Unlock()
+	defer v.release(inodes...)
+
+	errs := make([]error, max(len(extra), 1))
+	var failure error
+	for rest := inodes; len(rest) > 0 || len(extra) > 0; extra = nil {
+		batch := rest[:min(len(rest), syncBatch)]
+		rest = rest[len(batch):]
+		extraErrs, err := v.syncInodes(batch, extra)
+		copy(errs, extraErrs)
+		failure = cmp.Or(failure, err)
+	}
+	if failure != nil {
+		for i := range errs {
+			errs[i] = cmp.Or(errs[i], failure)
+		}
+		return errs
+	}
+	v.markSynced(inodes, upTo)
+	v.retireNames(upTo)
+	return errs
+}
+
+func (v *Volume) syncInodes(inodes []*inode, extra []hdd.Handle) (extraErrs []error, failure error) {
+	handles := slices.Clone(extra)
+	for _, in := range inodes {
+		h, err := in.Acquire(hdd.ForRead)
+		if err == nil {
+			defer in.Release()
+			handles = append(handles, h)
+		} else if !absent(err) {
+			failure = cmp.Or(failure, err)
+		}
+	}
+	errs := v.opts.Disk.SyncEach(handles)
+	for _, err := range errs[len(extra):] {
+		if !absent(err) {
+			failure = cmp.Or(failure, err)
+		}
+	}
+	return errs[:len(extra)], failure
+}
+
+// retireNames takes out of the notes what backing has made durable.
+func (v *Volume) retireNames(upTo stamp) {
+	j := &v.journal
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.synced = max(j.synced, upTo)
+	for _, r := range sortedRecords(j.unretired) {
+		flags, formers := r.flags, len(r.formers)
+		if r.is(flagCreated) && r.created <= upTo {
+			r.flags &^= flagCreated | flagVolatile
+		}
+		if r.altered <= upTo {
+			r.flags &^= flagAttrs
+		}
+		for i := len(r.formers) - 1; i >= 0; i-- {
+			if r.left[i] <= upTo {
+				r.forgetFormer(r.formers[i])
+			}
+		}
+		if r.busy == 0 && r.moved <= upTo {
+			if r.inode == nil {
+				v.drop(r)
+				continue
+			}
+			if r.is(flagMoved) {
+				r.flags, r.wants = r.flags&^flagMoved, r.wants[:min(len(r.wants), 1)]
+			}
+		}
+		if r.flags != flags || len(r.formers) != formers {
+			v.put(nil, r)
+		}
+	}
+}
+
+// sortedRecords gives a fixed order, so that a seed reproduces a run.
+func sortedRecords(set map[*record]struct{}) []*record {
+	return slices.SortedFunc(maps.Keys(set), func(a, b *record) int { return cmp.Compare(a.id, b.id) })
+}
+
+// prune drops the records that nothing needs any more.
+func (v *Volume) prune() {
+	j := &v.journal
+	j.mu.Lock()
+	records := sortedRecords(j.records)
+	j.mu.Unlock()
+	for _, r := range records {
+		var released *inode
+		j.mu.Lock()
+		if in := r.inode; in != nil && r.flags == 0 && r.busy == 0 && in.gate.TryLock() {
+			if !in.file.Pending() {
+				released = v.drop(r)
+			}
+			in.gate.Unlock()
+		}
+		j.mu.Unlock()
+		if released != nil {
+			v.release(released)
+		}
+	}
+}
+
+func (v *Volume) tend() error {
+	err := v.checkpoint()
+	v.prune()
+	return err
+}
+
+// relieve makes room for more notes, if they have piled up faster than the background retires them.
+func (v *Volume) relieve() error {
+	v.journal.mu.Lock()
+	unretired := len(v.journal.unretired) + len(v.journal.unsynced)
+	v.journal.mu.Unlock()
+	if unretired < maxUnretired && !v.cache.NotesCrowd() {
+		return nil
+	}
+	if err := v.tend(); err != nil || !v.cache.NotesCrowd() {
+		return err
+	}
+	drainErr := v.cache.Drain(context.Background(), nil, nil)
+	if err := v.cache.Commit(); err != nil {
+		return err
+	}
+	if v.prune(); v.cache.NotesCrowd() {
+		return drainErr
+	}
+	return nil
+}
+
+func (v *Volume) wakeCheckpoint() {
+	select {
+	case v.wake <- struct{}{}:
+	default:
+	}
+}
+
+// checkpointLoop sleeps while there is nothing to sync or prune.
+func (v *Volume) checkpointLoop() {
+	for failing := false; ; {
+		select {
+		case <-v.stop:
+			return
+		case <-v.wake:
+		}
+		select {
+		case <-v.stop:
+			return
+		case <-time.After(checkpointDelay):
+		}
+		err := v.tend()
+		if err != nil && !failing {
+			v.log.Warn("the backing directory cannot be synced; this will be retried", "error", err)
+		}
+		failing = err != nil
+		v.journal.mu.Lock()
+		if len(v.journal.records)+len(v.journal.unsynced) > 0 {
+			v.wakeCheckpoint()
+		}
+		v.journal.mu.Unlock()
+	}
+}

@@ -1,0 +1,79 @@
+package volume
+
+import (
+	"syscall"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+)
+
+func (in *inode) regular() error {
+	if in.isDir() {
+		return syscall.EISDIR
+	} else if in.file == nil {
+		return syscall.EINVAL
+	}
+	return nil
+}
+
+// Read fills p from off on. It is short only at the end of the file.
+func (v *Volume) Read(n *Node, p []byte, off int64) (int, error) {
+	if err := n.inode.regular(); err != nil {
+		return 0, err
+	} else if off < 0 {
+		return 0, syscall.EINVAL
+	}
+	return n.inode.file.Read(p, off)
+}
+
+// Write stores p at off, and sets the modification time.
+func (v *Volume) Write(n *Node, p []byte, off int64) (int, error) { return v.write(n.inode, p, off, 0) }
+
+// WriteKeepingTimes is Write for a caller that sets the modification time itself, before or after.
+func (v *Volume) WriteKeepingTimes(n *Node, p []byte, off int64) (int, error) {
+	return v.write(n.inode, p, off, blockcache.KeepMtime)
+}
+
+func (v *Volume) write(in *inode, p []byte, off int64, how blockcache.WriteFlags) (n int, err error) {
+	err = v.modify(in, int64(len(p)), func(flags blockcache.WriteFlags) error {
+		n, err = in.file.Write(p, off, flags|how)
+		return err
+	})
+	return n, err
+}
+
+// Allocate takes the modes of fallocate.
+func (v *Volume) Allocate(n *Node, mode uint32, off, length int64) error {
+	defer v.space.expire()
+	return v.modify(n.inode, length, func(flags blockcache.WriteFlags) error {
+		return n.inode.file.Allocate(mode, off, length, flags)
+	})
+}
+
+// Find is lseek with SEEK_DATA or SEEK_HOLE.
+func (v *Volume) Find(n *Node, off int64, whence int) (int64, error) {
+	if err := n.inode.regular(); err != nil {
+		return 0, err
+	}
+	return n.inode.file.Find(off, whence)
+}
+
+// modify runs a change to a regular file that may need so many bytes of backing.
+func (v *Volume) modify(in *inode, bytes int64, change func(flags blockcache.WriteFlags) error) error {
+	if err := in.regular(); err != nil {
+		return err
+	}
+	if err := v.writable(); err != nil {
+		return err
+	}
+	flags, err := v.admit(in)
+	if err != nil {
+		return err
+	}
+	defer in.gate.RUnlock()
+	if v.opts.Cache.WritePolicy.Absorbs() {
+		if !v.claimSpace(in, bytes) {
+			flags |= blockcache.Direct
+		}
+	}
+	return change(flags)
+}

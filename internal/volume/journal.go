@@ -1,0 +1,453 @@
+package volume
+
+import (
+	"errors"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// stamp orders the changes that have been applied to backing.
+type stamp uint64
+
+// unapplied is the stamp of a change that is noted but not yet made.
+const unapplied = stamp(math.MaxUint64)
+
+// journal tracks what backing has not made durable yet.
+type journal struct {
+	mu sync.Mutex
+	// All changes up to synced are durable.
+	now, synced stamp
+	// unsynced holds the directories whose entries changed, and the inodes whose attributes did.
+	unsynced map[*inode]struct{}
+	// unlogged is the last change to names that no note records, and reason says what it was.
+	unlogged stamp
+	reason   string
+
+	records map[*record]struct{}
+	// unretired are the records that say more than where their file is.
+	unretired map[*record]struct{}
+	// removal is the commit of the last unlink that may have reached the disk before the log.
+	removal blockcache.Ticket
+}
+
+func newJournal() journal {
+	return journal{unsynced: map[*inode]struct{}{}, records: map[*record]struct{}{}, unretired: map[*record]struct{}{}}
+}
+
+// record keeps a file's inode, and so its path, while it needs write-back or has names to retire.
+type record struct {
+	fileNote
+	id blockcache.NoteID
+	// inode is nil once the file is deleted.
+	inode *inode
+	// noted is set while the log has a note for it, first put in commit born.
+	noted bool
+	born  blockcache.Ticket
+	// left holds the stamp at which the file lost each of its former names.
+	left                    []stamp
+	created, moved, altered stamp
+	// busy counts the changes that are noted but not yet made.
+	busy int
+}
+
+// The functions below need journal.mu.
+
+func (j *journal) tick() stamp {
+	j.now++
+	return j.now
+}
+
+// touch records that the inodes have changed and need a sync.
+func (v *Volume) touch(at stamp, inodes ...*inode) {
+	j := &v.journal
+	for _, in := range inodes {
+		if in.file == nil && !in.isDir() {
+			continue
+		}
+		if _, listed := j.unsynced[in]; !listed {
+			j.unsynced[in] = struct{}{}
+			v.hold(in)
+			v.wakeCheckpoint()
+		}
+		in.altered = at
+	}
+}
+
+// recordOf returns the inode's record, and makes one if need be. It puts no note.
+func (v *Volume) recordOf(in *inode) *record {
+	if in.record == nil {
+		in.record = &record{id: in.file.ID(), inode: in}
+		v.journal.records[in.record] = struct{}{}
+		v.hold(in)
+		v.wakeCheckpoint()
+	}
+	if r := in.record; !r.noted {
+		v.locateRecord(r)
+	}
+	return in.record
+}
+
+// locateRecord has the record name the file's first known path and no other.
+func (v *Volume) locateRecord(r *record) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	r.identity, r.wants = r.inode.identity, nil
+	for _, l := range r.inode.links {
+		if path, ok := l.path(); ok {
+			r.wants = []string{path}
+			return
+		}
+	}
+}
+
+// notable reports whether a note can say where the file is.
+func (v *Volume) notable(r *record) bool {
+	return v.journaling && len(r.wants) > 0 && r.size() <= v.cache.MaxNoteBytes()
+}
+
+// put logs the records in one snapshot. A record that is not noted is taken out of the log.
+func (v *Volume) put(unlinked *blockcache.File, records ...*record) blockcache.Ticket {
+	notes := make([]blockcache.Note, len(records))
+	for i, r := range records {
+		if notes[i].ID = r.id; r.noted {
+			notes[i].Text = r.encode()
+		}
+		if r.noted && r.flags != 0 {
+			v.journal.unretired[r] = struct{}{}
+		} else {
+			delete(v.journal.unretired, r)
+		}
+	}
+	ticket := v.cache.PutNotes(unlinked, notes...)
+	for _, r := range records {
+		if r.born == 0 {
+			r.born = ticket
+		}
+	}
+	return ticket
+}
+
+// drop forgets a record, and returns the inode that the caller must release.
+func (v *Volume) drop(r *record) *inode {
+	if r.noted {
+		r.noted = false
+		v.put(nil, r)
+	}
+	delete(v.journal.records, r)
+	in := r.inode
+	if in != nil {
+		in.record, r.inode = nil, nil
+	}
+	return in
+}
+
+func (r *record) lose(path string, at stamp) {
+	r.wants = slices.DeleteFunc(r.wants, func(p string) bool { return p == path })
+	r.forgetFormer(path)
+	r.formers, r.left = append(r.formers, path), append(r.left, at)
+}
+
+func (r *record) gain(path string) {
+	r.forgetFormer(path)
+	if !slices.Contains(r.wants, path) {
+		r.wants = append(r.wants, path)
+	}
+}
+
+func (r *record) forgetFormer(path string) {
+	if i := slices.Index(r.formers, path); i >= 0 {
+		r.formers, r.left = slices.Delete(r.formers, i, i+1), slices.Delete(r.left, i, i+1)
+	}
+}
+
+func (r *record) setAttrs(attr hdd.Attr) { r.mode, r.uid, r.gid = attr.Mode&0o7777, attr.UID, attr.GID }
+
+// The functions below take journal.mu.
+
+// changedNames records a change to names that no note holds. in may be nil.
+func (v *Volume) changedNames(reason string, in *inode, dirs ...*inode) {
+	j := &v.journal
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	at := j.tick()
+	v.touch(at, dirs...)
+	if in != nil {
+		in.named = at
+	}
+	// Without notes, a regular file's name concerns only its own barrier and its directory's.
+	if v.journaling || in == nil || in.file == nil {
+		j.unlogged, j.reason = at, reason
+	}
+}
+
+// changedAttrs records a change to an inode's attributes. It is logged if a note can hold all of it.
+func (v *Volume) changedAttrs(in *inode, after hdd.Attr, modeAndOwnerOnly bool) {
+	j := &v.journal
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	at := j.tick()
+	v.touch(at, in)
+	if in.file != nil && v.journaling && !in.vague && after.Nlink > 0 {
+		if r := v.recordOf(in); v.notable(r) {
+			r.setAttrs(after)
+			r.flags, r.altered, r.noted = r.flags|flagAttrs, at, true
+			if v.put(nil, r); modeAndOwnerOnly {
+				return
+			}
+		}
+	}
+	in.unlogged = at
+}
+
+// created records a new regular file.
+func (v *Volume) created(l link, in *inode, attr hdd.Attr, chowned bool) {
+	j := &v.journal
+	j.mu.Lock()
+	logged := false
+	if v.journaling && !in.vague {
+		r := v.recordOf(in)
+		if logged = v.notable(r); logged {
+			at := j.tick()
+			v.touch(at, l.dir)
+			r.setAttrs(attr)
+			r.flags, r.noted, r.created, r.moved, in.named = flagMoved|flagCreated, true, at, at, at
+			if j.unlogged > j.synced {
+				r.flags |= flagVolatile
+			}
+			if chowned {
+				v.touch(at, in)
+				r.flags, r.altered = r.flags|flagAttrs, at
+			}
+			v.put(nil, r)
+		}
+	}
+	j.mu.Unlock()
+	if !logged {
+		v.changedNames(slowNames, in, l.dir)
+		if chowned {
+			v.changedAttrs(in, attr, true)
+		}
+	}
+}
+
+// admit lets a change to a file's content in, once recovery could find the
+// file. It says how to make the change, and in.gate.RUnlock must follow.
+func (v *Volume) admit(in *inode) (blockcache.WriteFlags, error) {
+	j := &v.journal
+	for located := false; ; located = true {
+		in.gate.RLock()
+		j.mu.Lock()
+		r := in.record
+		noted := r != nil && r.noted
+		j.mu.Unlock()
+		v.mu.Lock()
+		unlinked := in.unlinked
+		v.mu.Unlock()
+		switch {
+		case noted || unlinked:
+			return 0, nil
+		case r != nil && (located || !v.journaling):
+			return blockcache.Direct, nil
+		}
+		in.gate.RUnlock()
+		if err := v.locate(in); err != nil {
+			return 0, err
+		}
+	}
+}
+
+// locate gives the file a record, and a note if it can have one.
+func (v *Volume) locate(in *inode) error {
+	if err := v.relieve(); err != nil {
+		return err
+	}
+	// Dirty data that is laid over an out-of-date view would be a conflict from the start.
+	if v.opts.Revalidate >= 0 {
+		if err := in.file.Verify(); err != nil {
+			return err
+		}
+	}
+	v.names.RLock()
+	defer v.names.RUnlock()
+	j := &v.journal
+	for {
+		j.mu.Lock()
+		// A path is a vague file's identity, so it must be durable before the log relies on it.
+		if !v.journaling || !in.vague || in.named <= j.synced && j.unlogged <= j.synced {
+			break
+		}
+		j.mu.Unlock()
+		if err := v.checkpoint(); err != nil {
+			return err
+		}
+	}
+	defer j.mu.Unlock()
+	v.mu.Lock()
+	unlinked := in.unlinked
+	v.mu.Unlock()
+	if unlinked {
+		return nil
+	}
+	if r := v.recordOf(in); !r.noted && v.notable(r) {
+		r.noted = true
+		v.put(nil, r)
+	}
+	return nil
+}
+
+// edit takes a name from a regular file, gives it one, or both.
+type edit struct {
+	inode      *inode
+	lose, gain string
+	last       bool // lose is the file's last name
+	record     *record
+}
+
+// errNotLoggable sends a change the slow way.
+var errNotLoggable = errors.New("the change cannot be logged")
+
+// logged makes a change to the names of regular files, and records it in their notes.
+func (v *Volume) logged(edits []edit, dirs []*inode, apply func() error) error {
+	if err := v.prepare(edits); err != nil {
+		return err
+	}
+	j := &v.journal
+	j.mu.Lock()
+	ticket, ahead := v.noteEdits(edits)
+	j.mu.Unlock()
+	var err error
+	if ahead {
+		err = v.cache.Await(ticket)
+	}
+	if err == nil {
+		err = apply()
+	}
+	j.mu.Lock()
+	at := j.tick()
+	var gone []*inode
+	for _, e := range edits {
+		r := e.record
+		r.busy--
+		r.moved, e.inode.named = at, at
+		if i := slices.Index(r.formers, e.lose); i >= 0 {
+			r.left[i] = at
+		}
+		switch {
+		case err != nil:
+			if e.gain != "" {
+				r.lose(e.gain, at)
+			}
+			if e.lose != "" {
+				r.gain(e.lose)
+			}
+			ticket = v.put(nil, r)
+		case len(r.wants) == 0:
+			// The note stays until it is retired. The inode, and its descriptor, need not.
+			gone, e.inode.record, r.inode = append(gone, e.inode), nil, nil
+			if e.last {
+				v.cache.Orphan(e.inode.file)
+			}
+		}
+	}
+	v.touch(at, dirs...)
+	j.mu.Unlock()
+	v.release(gone...)
+	if err != nil {
+		// The application is about to hear that nothing happened, so replay must not make it happen.
+		_ = v.cache.Await(ticket)
+	}
+	return err
+}
+
+// prepare runs a checkpoint if the edits could not be replayed without one.
+func (v *Volume) prepare(edits []edit) error {
+	j := &v.journal
+	for synced := false; ; synced = true {
+		j.mu.Lock()
+		fits, depends := true, false
+		for _, e := range edits {
+			r := e.inode.record
+			size := 2*len(e.lose) + len(e.gain) + 128
+			if r != nil {
+				size += r.size()
+			}
+			fits = fits && !e.inode.vague && size <= v.cache.MaxNoteBytes()
+			// A new name may lie in a directory that the disk does not have yet. Only a file that was never promised can risk that.
+			depends = depends || e.gain != "" && j.unlogged > j.synced && (r == nil || !r.is(flagVolatile) || len(edits) > 1)
+		}
+		j.mu.Unlock()
+		switch {
+		case fits && (!depends || synced):
+			return nil
+		case synced:
+			return errNotLoggable
+		}
+		if err := v.checkpoint(); err != nil {
+			return err
+		}
+	}
+}
+
+// noteEdits logs the edits as if they were made. It reports whether they must be durable before they are.
+func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) {
+	records := make([]*record, len(edits))
+	wasNoted := false
+	for i := range edits {
+		e := &edits[i]
+		r := v.recordOf(e.inode)
+		wasNoted = wasNoted || r.noted
+		if e.lose != "" {
+			r.lose(e.lose, unapplied)
+		}
+		if e.gain != "" {
+			r.gain(e.gain)
+		}
+		if len(r.wants) == 0 && !e.last {
+			v.gainOtherName(r, e.lose)
+		}
+		r.flags, r.noted, r.moved = r.flags|flagMoved, true, unapplied
+		r.busy++
+		e.record, records[i] = r, r
+	}
+	ticket = v.put(nil, records...)
+	e, r := edits[0], records[0]
+	switch {
+	case len(edits) > 1:
+		return ticket, true
+	case r.is(flagCreated) && r.born == ticket:
+		// No snapshot has the file under its old name.
+		return ticket, false
+	case e.gain != "" || e.inode.file.Pending() && (!r.is(flagCreated) || !e.last):
+		return ticket, true
+	case wasNoted:
+		v.journal.removal = ticket
+	}
+	return ticket, false
+}
+
+func (v *Volume) gainOtherName(r *record, lost string) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for _, l := range r.inode.links {
+		if path, ok := l.path(); ok && path != lost {
+			r.gain(path)
+			return
+		}
+	}
+}
+
+// awaitRemovals precedes an unlogged change to names, which could otherwise
+// take the place of a file that replay is going to make again.
+func (v *Volume) awaitRemovals() error {
+	v.journal.mu.Lock()
+	ticket := v.journal.removal
+	v.journal.mu.Unlock()
+	if ticket == 0 {
+		return nil
+	}
+	return v.cache.Await(ticket)
+}

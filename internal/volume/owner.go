@@ -1,0 +1,50 @@
+package volume
+
+import (
+	"encoding/binary"
+	"fmt"
+	"strings"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// owner is the backing directory that a cache was made for. In the superblock it is
+//
+//	| inode (8 bytes) | birth (8 bytes) | path |
+type owner struct {
+	identity hdd.Identity
+	path     string
+}
+
+const ownerPrefix = 16
+
+func (o owner) encode() []byte {
+	p := binary.LittleEndian.AppendUint64(nil, o.identity.Inode)
+	return append(binary.LittleEndian.AppendUint64(p, o.identity.Birth), o.path...)
+}
+
+func ownerOf(cache *blockcache.Cache) owner {
+	p := cache.Owner()
+	if len(p) < ownerPrefix {
+		return owner{}
+	}
+	return owner{hdd.Identity{Inode: binary.LittleEndian.Uint64(p), Birth: binary.LittleEndian.Uint64(p[8:])}, string(p[ownerPrefix:])}
+}
+
+// owns returns an error unless the cache was made for this directory.
+func (o owner) owns(cache *blockcache.Cache) error {
+	made := ownerOf(cache)
+	// The superblock keeps only the start of a very long path.
+	const long = 1000
+	samePath := o.path == made.path || len(made.path) >= long && strings.HasPrefix(o.path, made.path)
+	switch {
+	case o.identity.Stable() && o.identity.Inode == made.identity.Inode && o.identity.Birth == made.identity.Birth,
+		!o.identity.Stable() && !made.identity.Stable() && samePath:
+		return nil
+	case samePath:
+		return fmt.Errorf("the cache was made for another directory that was at %q; "+
+			"if its disk or share is not mounted, mount it, and otherwise use a new cache", made.path)
+	}
+	return fmt.Errorf("the cache was made for another directory, %q; use a new cache for this one", made.path)
+}

@@ -1,0 +1,224 @@
+package volume
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// recovery brings backing's names up to the log, and joins dirty files to them.
+// It changes no note until backing is synced, so it can be cut short and run again.
+type recovery struct {
+	*Volume
+	files  []*foundFile
+	owners map[string]*foundFile
+	// dirs holds each directory that a note mentions, or nil if there is none at that path.
+	dirs map[string]*inode
+}
+
+// foundFile is a note, and where its file is now.
+type foundFile struct {
+	fileNote
+	id blockcache.NoteID
+	// file is nil unless backing is owed something.
+	file *blockcache.File
+	at   []string
+	attr hdd.Attr
+	// foreign is set if someone else has written the file since; replay then leaves it alone.
+	foreign bool
+}
+
+func (v *Volume) recover() error {
+	r := recovery{Volume: v, owners: map[string]*foundFile{}, dirs: map[string]*inode{}}
+	defer func() { v.release(slices.Collect(maps.Values(r.dirs))...) }()
+	strays, err := r.read()
+	if err != nil {
+		return err
+	}
+	for _, step := range []func(*foundFile) error{r.find, r.place, r.clear, r.restoreAttrs} {
+		for _, f := range r.files {
+			if err := step(f); err != nil {
+				return fmt.Errorf("%q: %w", f.anyPath(), err)
+			}
+		}
+	}
+	// After kill -9, all that backing shows may still be unsynced.
+	if err := v.opts.Disk.SyncAll(); err != nil {
+		return fmt.Errorf("sync the backing directory: %w", err)
+	}
+	if err := v.checkpoint(); err != nil {
+		return fmt.Errorf("sync the backing directory: %w", err)
+	}
+	for _, f := range slices.Concat(r.files, strays) {
+		if err := r.attach(f); err != nil {
+			return fmt.Errorf("%q: %w", f.anyPath(), err)
+		}
+	}
+	if len(r.files)+len(strays) == 0 {
+		return nil
+	}
+	// The notes that were just replayed must not be replayed over what comes next.
+	return v.cache.Commit()
+}
+
+// read pairs the notes with the recovered files, and returns the files that have no note.
+func (r *recovery) read() (strays []*foundFile, err error) {
+	byID := map[blockcache.NoteID]*foundFile{}
+	for _, n := range r.cache.Notes() {
+		kind, note, err := decodeNote(n.Text)
+		if err != nil {
+			return nil, err
+		}
+		if kind == kindPin {
+			r.pinned[note.identity] = n.ID
+		} else {
+			byID[n.ID] = &foundFile{fileNote: note, id: n.ID}
+		}
+	}
+	r.files = slices.SortedFunc(maps.Values(byID), func(a, b *foundFile) int { return cmp.Compare(a.id, b.id) })
+	for _, file := range r.cache.Recovered() {
+		if f := byID[file.ID()]; f != nil {
+			f.file = file
+		} else {
+			strays = append(strays, &foundFile{fileNote: fileNote{formers: []string{unnamed(file.ID())}}, id: file.ID(), file: file})
+		}
+	}
+	return strays, nil
+}
+
+// link resolves a path's directory. Its dir is nil if that does not exist.
+func (r *recovery) link(path string) (link, error) {
+	parent, name := split(path)
+	if parent == "" {
+		return link{r.root, name}, nil
+	}
+	dir, known := r.dirs[parent]
+	if !known {
+		l, attr, found, err := r.stat(parent)
+		if found && attr.IsDir() {
+			dir, err = r.enter(l, attr, nil)
+		}
+		if err != nil {
+			return link{}, err
+		}
+		r.dirs[parent] = dir
+	}
+	return link{dir, name}, nil
+}
+
+func (r *recovery) stat(path string) (l link, attr hdd.Attr, found bool, err error) {
+	if l, err = r.link(path); err != nil || l.dir == nil {
+		return l, attr, false, err
+	}
+	if attr, err = l.stat(); absent(err) {
+		return l, attr, false, nil
+	}
+	return l, attr, err == nil, err
+}
+
+// parking is where a file waits while another takes its name.
+func (f *foundFile) parking(near string) string {
+	dir, _ := split(near)
+	return join(dir, fmt.Sprintf(".hybridfs-%d", f.id))
+}
+
+// find looks for the file under every name that it may have.
+func (r *recovery) find(f *foundFile) error {
+	candidates := slices.Concat(f.wants, f.formers)
+	if f.is(flagMoved) {
+		for _, path := range candidates {
+			candidates = append(candidates, f.parking(path))
+		}
+	}
+	f.at = nil
+	for _, path := range candidates {
+		l, attr, found, err := r.stat(path)
+		if err != nil {
+			return err
+		}
+		if l.dir != nil && f.is(flagMoved) {
+			r.changed(l.dir)
+		}
+		if found && attr.IsRegular() && !slices.Contains(f.at, path) &&
+			(attr.ID == f.identity || !f.identity.Stable() && !attr.ID.Stable()) {
+			f.at, f.attr, r.owners[path] = append(f.at, path), attr, f
+		}
+	}
+	switch {
+	case len(f.at) == 0 || f.is(flagCreated) && f.attr.Size == 0:
+	case f.file != nil:
+		f.foreign = f.file.Foreign(f.attr)
+	default:
+		f.foreign = r.cache.WrittenSinceCrash(f.attr)
+	}
+	return nil
+}
+
+func (r *recovery) changed(inodes ...*inode) {
+	r.journal.mu.Lock()
+	defer r.journal.mu.Unlock()
+	r.touch(r.journal.tick(), inodes...)
+}
+
+// attach hands a file that needs write-back to the running volume, and drops every other note.
+func (r *recovery) attach(f *foundFile) error {
+	if f.file != nil && len(f.at) > 0 && !f.foreign {
+		return r.reattach(f)
+	}
+	if f.file != nil {
+		defer f.file.Close()
+		if len(f.at) == 0 && (f.deleted() || f.is(flagVolatile)) {
+			f.file.Discard()
+		} else if err := f.file.Lose(lostFile{r.Volume, f.anyPath()}); err != nil {
+			return err
+		}
+	}
+	r.cache.PutNotes(nil, blockcache.Note{ID: f.id})
+	return nil
+}
+
+func (r *recovery) reattach(f *foundFile) error {
+	l, attr, found, err := r.stat(f.at[0])
+	if err != nil {
+		return err
+	} else if !found {
+		return syscall.ESTALE
+	}
+	in, err := r.enter(l, attr, f.file)
+	if err != nil {
+		return err
+	}
+	defer r.release(in)
+	if in.file != f.file {
+		// Two notes lead to one file. Only the first can be right.
+		f.foreign = true
+		return r.attach(f)
+	}
+	r.journaling = true
+	r.journal.mu.Lock()
+	rec := r.recordOf(in)
+	r.journal.mu.Unlock()
+	f.file.Reattach(in.cacheIdentity(), attr, in)
+	r.journal.mu.Lock()
+	defer r.journal.mu.Unlock()
+	rec.noted = true
+	r.put(nil, rec)
+	return nil
+}
+
+// lostFile is a recovered file that has no place in backing.
+type lostFile struct {
+	volume *Volume
+	path   string
+}
+
+func (lostFile) Acquire(hdd.Access) (hdd.Handle, error) { return nil, hdd.ErrGone }
+func (lostFile) Release()                               {}
+func (lostFile) Stat(hdd.Handle) (hdd.Attr, error)      { return hdd.Attr{}, hdd.ErrGone }
+func (l lostFile) Name() string                         { return l.path }
+func (l lostFile) SetAside(f *blockcache.File) error    { return l.volume.saveAside(l.path, f) }

@@ -1,0 +1,260 @@
+package volume
+
+import (
+	"errors"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// rename is one call of Rename.
+type rename struct {
+	*Volume
+	from, to link
+	flags    uint32
+	source   *inode
+	// target is replaced; other is exchanged with source. At most one is set.
+	target *departure
+	other  *inode
+	// vagueBelow are the paths of regular files below the vague directories that move.
+	vagueBelow []string
+}
+
+// errNeedsAll asks for the rename to be run again with all other changes to names shut out.
+var errNeedsAll = errors.New("the rename moves other files")
+
+// Rename takes the flags of renameat2.
+func (v *Volume) Rename(dir *Node, name string, newDir *Node, newName string, flags uint32) error {
+	if flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE|unix.RENAME_WHITEOUT) != 0 {
+		return syscall.EINVAL
+	}
+	if err := v.writable(); err != nil {
+		return err
+	}
+	if err := v.relieve(); err != nil {
+		return err
+	}
+	call := rename{Volume: v, from: link{dir.inode, name}, to: link{newDir.inode, newName}, flags: flags}
+	v.names.RLock()
+	err := call.run(false)
+	v.names.RUnlock()
+	if errors.Is(err, errNeedsAll) {
+		v.names.Lock()
+		defer v.names.Unlock()
+		err = call.run(true)
+	}
+	return err
+}
+
+func (r rename) run(alone bool) (err error) {
+	if r.from.dir != r.to.dir {
+		r.renaming.Lock()
+		r.to.dir.entries.Lock()
+		defer r.to.dir.entries.Unlock()
+	}
+	r.from.dir.entries.Lock()
+	defer r.from.dir.entries.Unlock()
+	if r.from.dir != r.to.dir {
+		r.renaming.Unlock()
+	}
+	if r.source, _, err = r.lookup(r.from); err != nil {
+		return err
+	}
+	defer r.release(r.source)
+	if r.flags&unix.RENAME_EXCHANGE != 0 {
+		if r.other, _, err = r.lookup(r.to); err != nil {
+			return err
+		}
+		defer r.release(r.other)
+	} else if r.target, err = r.depart(r.to); err == nil {
+		defer r.target.end()
+	} else if !errors.Is(err, syscall.ENOENT) {
+		return err
+	}
+	switch replaced := r.replaced(); {
+	case replaced != nil && r.flags&unix.RENAME_NOREPLACE != 0:
+		return syscall.EEXIST
+	case replaced == r.source || r.other == r.source:
+		return nil
+	}
+	// Two files' locks are taken one inside the other only while alone.
+	plain := r.source.file != nil && r.other == nil && r.flags&unix.RENAME_WHITEOUT == 0 &&
+		(r.target == nil || r.target.inode.file != nil && r.target.last)
+	if !alone && (!plain || r.journaling && r.source.vague) {
+		return errNeedsAll
+	}
+	var secured bool
+	if r.target != nil {
+		if secured, err = r.secure(r.source); err != nil {
+			return err
+		}
+	}
+	if err = r.move(alone); err == nil && secured && !r.logSuffices() {
+		// The rename is made, so a failure here is left for the next barrier to meet.
+		_ = r.checkpoint()
+	}
+	return err
+}
+
+func (r *rename) replaced() *inode {
+	if r.target == nil {
+		return nil
+	}
+	return r.target.inode
+}
+
+func (r *rename) move(alone bool) error {
+	from, fromKnown := r.pathOf(r.from)
+	to, toKnown := r.pathOf(r.to)
+	dirs := []*inode{r.from.dir, r.to.dir}
+	if r.journaling && fromKnown && toKnown && r.source.file != nil && !r.source.vague && r.other == nil &&
+		r.flags&unix.RENAME_WHITEOUT == 0 && (r.target == nil || r.target.inode.file != nil && !r.target.strands()) {
+		edits := []edit{{inode: r.source, lose: from, gain: to}}
+		if r.target != nil {
+			edits = append(edits, edit{inode: r.target.inode, lose: to, last: r.target.last})
+		}
+		if err := r.logged(edits, dirs, r.apply); !errors.Is(err, errNotLoggable) {
+			return err
+		}
+	}
+	if r.journaling && !alone {
+		return errNeedsAll
+	}
+	newPath := func(path string) string {
+		if rest, ok := below(path, from); ok {
+			return to + rest
+		} else if rest, ok := below(path, to); ok && r.other != nil {
+			return from + rest
+		}
+		return path
+	}
+	r.listVague(r.source, from)
+	r.listVague(r.other, to)
+	change := unloggedChange{reason: slowRename, newPath: newPath, leaving: r.target, moved: r.source, dirs: dirs, apply: r.apply}
+	if r.journaling {
+		change.affected = r.notedWithin(r.source, r.other, r.replaced())
+		defer r.release(append([]*inode(nil), change.affected...)...)
+		if len(change.affected) == 0 && reasonFor(r.source) == slowSpecial && r.other == nil {
+			change.reason = slowSpecial
+		}
+	}
+	if err := r.makeChange(change); err != nil {
+		return err
+	}
+	if r.other != nil {
+		r.changedNames(slowRename, r.other, dirs...)
+	}
+	r.renameBelowInCache(newPath)
+	return nil
+}
+
+// below returns what follows top in a path at or below it.
+func below(path, top string) (string, bool) {
+	rest, ok := strings.CutPrefix(path, top)
+	return rest, ok && (rest == "" || rest[0] == '/')
+}
+
+func (r *rename) apply() error {
+	second := r.other
+	if r.target != nil && !r.target.last {
+		second = r.target.inode
+	}
+	return second.touch(func() (hdd.Attr, error) {
+		err := r.source.touch(func() (hdd.Attr, error) {
+			if err := r.from.dir.use(hdd.ForPath, func(from hdd.Handle) error {
+				return r.to.dir.use(hdd.ForPath, func(to hdd.Handle) error { return r.swap(from, to) })
+			}); err != nil {
+				return hdd.Attr{}, err
+			}
+			return r.source.statForTouch(), nil
+		})
+		if err != nil {
+			return hdd.Attr{}, err
+		}
+		return second.statForTouch(), nil
+	})
+}
+
+func (r *rename) swap(from, to hdd.Handle) error {
+	r.moving.Lock()
+	defer r.moving.Unlock()
+	if err := from.Rename(r.from.name, to, r.to.name, r.flags); err != nil {
+		return err
+	}
+	r.update(func(dead *[]*inode) {
+		if r.target != nil {
+			r.target.made(dead)
+		}
+		r.unbind(r.from, dead)
+		r.bind(r.to, r.source, dead)
+		if r.other != nil {
+			r.bind(r.from, r.other, dead)
+		}
+	})
+	return nil
+}
+
+// listVague collects the regular files at or below a vague inode, which the cache knows by their paths.
+func (r *rename) listVague(in *inode, path string) {
+	if in == nil || !in.vague {
+		return
+	}
+	if in.file != nil {
+		r.vagueBelow = append(r.vagueBelow, path)
+	} else if in.isDir() {
+		// A file that is missed stays under its old path, where its fingerprint guards it.
+		_ = in.use(hdd.ForRead, func(h hdd.Handle) error {
+			r.vagueBelow = appendFiles(r.vagueBelow, h, path)
+			return nil
+		})
+	}
+}
+
+func appendFiles(paths []string, dir hdd.Handle, path string) []string {
+	entries, _ := dir.List()
+	for _, e := range entries {
+		if e.Type == syscall.S_IFREG || e.Type == 0 {
+			paths = append(paths, join(path, e.Name))
+		}
+		if e.Type != syscall.S_IFDIR && e.Type != 0 {
+			continue
+		}
+		if h, err := dir.Open(e.Name, hdd.ForRead); err == nil {
+			paths = appendFiles(paths, h, join(path, e.Name))
+			_ = h.Close() // nothing was written
+		}
+	}
+	return paths
+}
+
+func (r *rename) renameBelowInCache(newPath func(string) string) {
+	if len(r.vagueBelow) == 0 {
+		return
+	}
+	moves := map[hdd.Identity]hdd.Identity{}
+	for _, path := range r.vagueBelow {
+		moves[identityOfPath(path)] = identityOfPath(newPath(path))
+	}
+	var follow func(in *inode)
+	seen := map[*inode]bool{nil: true}
+	follow = func(in *inode) {
+		if seen[in] {
+			return
+		}
+		seen[in] = true
+		if path, ok := in.path(); ok && in.vague && in.file != nil {
+			moves[in.pathIdentity], in.pathIdentity = identityOfPath(path), identityOfPath(path)
+		}
+		for _, child := range in.children {
+			follow(child)
+		}
+	}
+	r.mu.Lock()
+	follow(r.source)
+	follow(r.other)
+	r.mu.Unlock()
+	r.cache.Rebind(moves)
+}

@@ -1,0 +1,101 @@
+package volume
+
+import (
+	"context"
+	"math"
+	"sync"
+	"time"
+
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+const (
+	// spaceMargin is kept free for the file system's own records, and for writes that are on their way into the cache.
+	spaceMargin = 8 << 20
+	// spaceMaxAge bounds how long others' use of the disk goes unnoticed.
+	spaceMaxAge = time.Second
+	blockBytes  = 4096
+)
+
+// spaceLedger keeps dirty data within what backing can take, so that a full
+// disk fails the write and not the write-back.
+type spaceLedger struct {
+	mu sync.Mutex
+	// budgets holds what may still be absorbed on each file system, before the next look at it.
+	budgets map[uint64]budget
+}
+
+type budget struct {
+	bytes int64
+	until time.Time
+}
+
+func (l *spaceLedger) expire() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	clear(l.budgets)
+}
+
+// claimSpace reports whether so many more bytes may be absorbed. If not, the
+// change must go straight to backing, and what was absorbed before has gone first.
+func (v *Volume) claimSpace(in *inode, bytes int64) bool {
+	if bytes == 0 {
+		return true
+	}
+	bytes = min(bytes, math.MaxInt64/2) + 2*blockBytes
+	l, now, volume := &v.space, v.opts.Cache.Now(), in.identity.Volume
+	l.mu.Lock()
+	b := l.budgets[volume]
+	if b.bytes < bytes || now.After(b.until) {
+		l.mu.Unlock()
+		b = budget{v.headroom(in), now.Add(spaceMaxAge)}
+		l.mu.Lock()
+	}
+	room := b.bytes >= bytes
+	b.bytes -= bytes
+	if l.budgets == nil {
+		l.budgets = map[uint64]budget{}
+	}
+	l.budgets[volume] = b
+	l.mu.Unlock()
+	if !room && v.cache.Owed() > 0 {
+		// A file that fails is retried in the background, and the write meets the same error by itself.
+		_ = v.cache.Drain(context.Background(), nil, nil)
+	}
+	return room
+}
+
+// headroom is half of what the inode's file system has left once all dirty data is there.
+func (v *Volume) headroom(in *inode) int64 {
+	// Write-back moves bytes from owed to used, so this order errs on the safe side.
+	owed := v.cache.Owed()
+	space, err := in.statfs()
+	if err != nil || space.Blocks == 0 {
+		return spaceMargin
+	}
+	available := int64(min(space.Available, math.MaxInt64/2/uint64(max(space.BlockSize, 1)))) * space.BlockSize
+	total := int64(min(space.Blocks, math.MaxInt64/2/uint64(max(space.BlockSize, 1)))) * space.BlockSize
+	return (available - owed - owed/64 - min(spaceMargin, total/8)) / 2
+}
+
+func (in *inode) statfs() (space hdd.Space, err error) {
+	if in.identity.Volume == 0 {
+		in = in.volume.root
+	}
+	err = in.use(hdd.ForPath, func(h hdd.Handle) error {
+		space, err = h.Statfs()
+		return err
+	})
+	return space, err
+}
+
+// Statfs counts dirty data as used.
+func (v *Volume) Statfs(n *Node) (hdd.Space, error) {
+	space, err := n.inode.statfs()
+	if err != nil || space.BlockSize <= 0 {
+		return space, err
+	}
+	owed := uint64((v.cache.Owed() + space.BlockSize - 1) / space.BlockSize)
+	space.Free, space.Available = space.Free-min(owed, space.Free), space.Available-min(owed, space.Available)
+	return space, nil
+}

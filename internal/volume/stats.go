@@ -1,0 +1,58 @@
+package volume
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+)
+
+// maxListed bounds the lists of files in Stats.
+const maxListed = 32
+
+// Stats are the figures of a mount.
+type Stats struct {
+	blockcache.Stats
+	// SlowBarriers counts, by reason, the times that persist had to wait for backing.
+	SlowBarriers map[string]uint64
+	// Health is "ok", "backing failing", "ssd failed", or the last two joined by a comma.
+	Health string
+	// SafeToRemove is set if backing has everything.
+	SafeToRemove bool
+	// AtRisk names files whose write-back is failing.
+	AtRisk []string
+	// SetAside lists the newest versions that this mount could not put in backing.
+	SetAside []Aside
+}
+
+// Stats returns the mount's figures.
+func (v *Volume) Stats() Stats {
+	s := Stats{Stats: v.cache.Stats(), Health: "ok"}
+	for _, stall := range v.cache.Stalls(maxListed) {
+		s.AtRisk = append(s.AtRisk, stall.Backing.Name())
+	}
+	switch failed, stalled := s.Failure != nil, len(s.AtRisk) > 0; {
+	case failed && stalled:
+		s.Health = "backing failing, ssd failed"
+	case failed:
+		s.Health = "ssd failed"
+	case stalled:
+		s.Health = "backing failing"
+	}
+	v.journal.mu.Lock()
+	// In persist, a name that was fsynced may so far be durable in the log alone.
+	s.SafeToRemove = !s.PendingData && (len(v.journal.unretired) == 0 || !v.logSuffices())
+	v.journal.mu.Unlock()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	s.SlowBarriers, s.SetAside = maps.Clone(v.slow), slices.Clone(v.setAside)
+	return s
+}
+
+// Counters returns a regular file's figures, and zeros for anything else.
+func (v *Volume) Counters(n *Node) blockcache.Counters {
+	if n.inode.file == nil {
+		return blockcache.Counters{}
+	}
+	return n.inode.file.Counters()
+}

@@ -1,0 +1,263 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// AsideFile is an ordinary file that takes a version which cannot go to backing.
+type AsideFile interface {
+	io.WriterAt
+	io.Closer
+	Truncate(size int64) error
+	Sync() error
+	Name() string
+}
+
+// Options say what to open. The caller keeps Disk and Store, and closes them after the volume.
+type Options struct {
+	Disk hdd.Disk
+	// BackingPath names Disk in messages, and identifies it if its file system cannot.
+	BackingPath string
+	Store       flashdev.Store
+	// CacheSize is needed for a new cache; 0 keeps an existing one's. Layout overrides it.
+	CacheSize int64
+	Layout    *blockcache.Layout
+	Cache     blockcache.Config
+	// Revalidate is negative if nobody else changes backing.
+	Revalidate     time.Duration
+	ReadOnly       bool
+	MaxDescriptors int
+	// SetAside makes the file for our version of path, after someone else changed it.
+	SetAside func(path string) (AsideFile, error)
+}
+
+const defaultDescriptors = 512
+
+// Volume is a backing directory behind a cache.
+type Volume struct {
+	opts        Options
+	cache       *blockcache.Cache
+	descriptors *hdd.Descriptors
+	log         *slog.Logger
+	root        *inode
+	// journaling is set if names go to the log.
+	journaling bool
+
+	// names is held exclusively by the changes that move other files' paths, and shared by all other changes to names.
+	names sync.RWMutex
+	// renaming lets one rename at a time lock two directories.
+	renaming sync.Mutex
+	// moving keeps an open by name from falling between a rename and the update of the tree.
+	moving sync.RWMutex
+
+	journal journal
+	space   spaceLedger
+
+	mu       sync.Mutex
+	inodes   map[hdd.Identity]*inode
+	lastNode NodeID
+	pinned   map[hdd.Identity]blockcache.NoteID
+	setAside []Aside
+	slow     map[string]uint64
+
+	nodesMu sync.RWMutex
+	nodes   map[NodeID]*Node
+
+	wake    chan struct{}
+	stop    chan struct{}
+	running sync.WaitGroup
+	closed  atomic.Bool
+}
+
+// Open formats an empty store, or recovers the cache in it. Dirty data drains in the background.
+func Open(opts Options) (*Volume, error) {
+	opts.Cache.Logger = cmp.Or(opts.Cache.Logger, slog.New(slog.DiscardHandler))
+	if opts.Cache.Now == nil {
+		opts.Cache.Now = time.Now
+	}
+	root, err := opts.Disk.Root().Stat()
+	if err != nil {
+		return nil, fmt.Errorf("read the backing directory: %w", err)
+	}
+	self := owner{root.ID, opts.BackingPath}
+	layout, err := opts.layout()
+	if err != nil {
+		return nil, err
+	}
+	cache, err := loadOrFormat(opts, self, layout)
+	if err != nil {
+		return nil, err
+	}
+	v, err := start(opts, cache, root)
+	if err != nil || layout == nil || layout.Geometry == cache.Layout().Geometry {
+		return v, err
+	}
+	return v.resize(*layout, self, root)
+}
+
+func (o Options) layout() (*blockcache.Layout, error) {
+	if o.Layout != nil || o.CacheSize == 0 {
+		return o.Layout, nil
+	}
+	layout, err := blockcache.LayoutForBytes(o.CacheSize, o.Cache.Policy)
+	return &layout, err
+}
+
+func loadOrFormat(opts Options, self owner, layout *blockcache.Layout) (*blockcache.Cache, error) {
+	cache, err := blockcache.Load(opts.Store, opts.Cache)
+	switch {
+	case errors.Is(err, blockcache.ErrUnformatted) && layout != nil:
+		return format(opts, *layout, self, nil)
+	case err != nil:
+		return nil, err
+	}
+	if err := self.owns(cache); err != nil {
+		return nil, err
+	}
+	for _, finding := range cache.Findings() {
+		opts.Cache.Logger.Warn("the cache has a flaw that costs no data", "flaw", finding)
+	}
+	damage := cache.Damage()
+	if damage == nil {
+		return cache, nil
+	}
+	for _, f := range cache.Recovered() {
+		if f.HoldsData() {
+			return nil, fmt.Errorf("%w, and it holds data that may not have been written back; "+
+				"copy that out with `hybridfs recover --to DIR`, then clear the cache with `hybridfs recover --discard`", damage)
+		}
+	}
+	opts.Cache.Logger.Error("the cache starts empty; any writes that only the unreadable part recorded are lost", "error", damage)
+	return format(opts, cache.Layout(), self, cache)
+}
+
+func format(opts Options, layout blockcache.Layout, self owner, before *blockcache.Cache) (*blockcache.Cache, error) {
+	if err := blockcache.Format(opts.Store, layout, self.encode(), before); err != nil {
+		return nil, err
+	}
+	return blockcache.Load(opts.Store, opts.Cache)
+}
+
+func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error) {
+	v := &Volume{
+		opts: opts, cache: cache, log: opts.Cache.Logger, journaling: opts.Cache.WritePolicy.Absorbs(),
+		descriptors: hdd.NewDescriptors(cmp.Or(opts.MaxDescriptors, defaultDescriptors)),
+		inodes:      map[hdd.Identity]*inode{}, nodes: map[NodeID]*Node{},
+		pinned: map[hdd.Identity]blockcache.NoteID{}, slow: map[string]uint64{},
+		journal: newJournal(), wake: make(chan struct{}, 1), stop: make(chan struct{}),
+	}
+	v.root = v.newInode(root)
+	v.nodeFor(v.root, 0)
+	// The root lives for ever, whatever is forgotten.
+	v.root.refs += 2
+	v.root.node.lookups++
+	if err := cache.Start(disk{v}); err != nil {
+		return nil, err
+	}
+	if err := v.recover(); err != nil {
+		v.closeDescriptors()
+		return nil, fmt.Errorf("recover the cache: %w", err)
+	}
+	cache.Resume()
+	if !opts.Cache.Manual {
+		v.running.Go(v.checkpointLoop)
+	}
+	return v, nil
+}
+
+// resize drains the cache and makes a new one, which keeps the pins and the wear but starts cold.
+func (v *Volume) resize(layout blockcache.Layout, self owner, root hdd.Attr) (*Volume, error) {
+	if err := v.Close(nil); err != nil {
+		return nil, fmt.Errorf("the cache must be written back before its size can change: %w", err)
+	}
+	cache, err := format(v.opts, layout, self, v.cache)
+	if err != nil {
+		return nil, err
+	}
+	resized, err := start(v.opts, cache, root)
+	if err != nil {
+		return nil, err
+	}
+	resized.setAside = v.setAside
+	for _, identity := range v.cache.Pins() {
+		f := cache.Open(identity, hdd.Attr{}, nil)
+		f.SetPinned(true)
+		f.Close()
+	}
+	for identity := range v.pinned {
+		resized.pinDirectory(identity, true)
+	}
+	return resized, nil
+}
+
+// Layout is the cache's shape.
+func (v *Volume) Layout() blockcache.Layout { return v.cache.Layout() }
+
+// Step does one turn of all background work, if the cache is Manual.
+func (v *Volume) Step() error {
+	return errors.Join(v.cache.Step(), v.tend())
+}
+
+// Close writes everything back and ends the volume. No other call may be under way. progress may be nil.
+func (v *Volume) Close(progress func(leftBytes int64)) error {
+	if v.closed.Swap(true) {
+		return nil
+	}
+	close(v.stop)
+	v.running.Wait()
+	err := v.cache.Drain(context.Background(), nil, progress)
+	if err != nil {
+		// One passing failure should not strand the data.
+		err = v.cache.Drain(context.Background(), nil, progress)
+	}
+	if err != nil {
+		err = v.describeLeftovers(err)
+	}
+	if syncErr := v.checkpoint(); err == nil && syncErr != nil {
+		err = fmt.Errorf("sync the backing directory: %w", syncErr)
+	}
+	// Notes can go only once the log knows that their files are clean.
+	if !v.cache.Failed() && v.cache.Commit() == nil {
+		v.prune()
+	}
+	err = cmp.Or(err, v.cache.Close())
+	v.closeDescriptors()
+	return err
+}
+
+func (v *Volume) describeLeftovers(cause error) error {
+	stats := v.cache.Stats()
+	return fmt.Errorf("%d bytes in %d files could not be written back, and stay in the cache: %w",
+		stats.DirtyBytes, stats.PendingFiles, cause)
+}
+
+func (v *Volume) closeDescriptors() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for _, in := range v.inodes {
+		v.descriptors.Close(&in.descriptor)
+	}
+	for _, n := range v.nodes {
+		v.descriptors.Close(&n.inode.descriptor)
+	}
+}
+
+func (v *Volume) writable() error {
+	if v.opts.ReadOnly {
+		return syscall.EROFS
+	}
+	return nil
+}
