@@ -1,0 +1,147 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+	"github.com/spf13/cobra"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/internal/cachedir"
+	"github.com/hybridfs/hybridfs/internal/daemon"
+	"github.com/hybridfs/hybridfs/policy"
+)
+
+// mountSettings is what the flags of mount say.
+type mountSettings struct {
+	daemon.Config
+	simulateLatency bool
+	foreground      bool
+	ramSize         int64
+	ramPolicy       policy.Spec
+}
+
+const defaultPolicy = "auto"
+
+func newMountCommand() *cobra.Command {
+	var s mountSettings
+	cmd := &cobra.Command{
+		Use:   "mount [flags] BACKING MOUNTPOINT",
+		Short: "Mount a directory through the cache",
+		Long: `Mount BACKING at MOUNTPOINT, which may be BACKING itself, and return once the
+mount works. The daemon then logs to hybridfs.log in the cache directory.
+
+Whatever a crash left in the cache is recovered first. If an earlier daemon is
+still writing back to BACKING, mount waits for it.`,
+		Example: `  hybridfs mount /mnt/hdd/photos ~/photos
+  hybridfs mount --cache /ssd/cache --cache-size 200GiB /srv/data /srv/data`,
+		Args: operands("BACKING", "MOUNTPOINT"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			s.Backing, s.MountPoint = args[0], args[1]
+			if s.ramSize != 0 || cmd.Flags().Changed("ram-policy") {
+				return usageErrorf("--ram-size and --ram-policy: this version has no RAM tier")
+			}
+			if s.Cache.WritePolicy == blockcache.Persist && s.CacheDir == "" {
+				return usageErrorf("--write-policy persist needs --cache DIR: it keeps the only copy of new data there, and cleaners empty the default directory")
+			}
+			if s.foreground {
+				return serve(s, cmd.ErrOrStderr(), foreground{})
+			}
+			if parent, ok := inheritedParent(); ok {
+				s.LogToFile = true
+				return serve(s, cmd.ErrOrStderr(), parent)
+			}
+			return daemonize()
+		},
+	}
+	s.define(cmd)
+	return cmd
+}
+
+func (s *mountSettings) define(cmd *cobra.Command) {
+	f := cmd.Flags()
+	f.SortFlags = false
+	parsedFlag(f, &s.CacheDir, parsePath, "cache", "DIR", "",
+		"directory on the SSD (default: one for each BACKING, in ~/.cache/hybridfs)")
+	parsedFlag(f, &s.CacheSize, parseCacheSize, "cache-size", "SIZE", "",
+		fmt.Sprintf("such as 10G or 1.5TiB (default: the existing cache's, else %d%% of the free space)", cachedir.DefaultPercent))
+	parsedFlag(f, &s.Cache.Policy, policy.Parse, "policy", "NAME", defaultPolicy,
+		"what the SSD keeps, as NAME[:key=value,...]: "+strings.Join(policy.Names(), ", "))
+	parsedFlag(f, &s.Cache.WritePolicy, blockcache.ParseWritePolicy, "write-policy", "NAME", "flush",
+		"where writes go and what fsync waits for: around, through, flush, persist, unsafe")
+	parsedFlag(f, &s.Cache.WritebackDelay, parseDuration, "writeback-delay", "TIME", "5s",
+		"how long dirty data rests before it is written back, space permitting")
+	parsedFlag(f, &s.Cache.FlushOrder, blockcache.ParseFlushOrder, "flush-order", "NAME", "ascending",
+		"order of write-back: ascending, lru")
+	parsedFlag(f, &s.Revalidate, parseRevalidate, "revalidate", "TIME", "5s",
+		"how soon a fresh open sees a change made directly in BACKING; 0 for always, or never")
+	parsedFlag(f, &s.ramSize, parseSize, "ram-size", "SIZE", "", "size of a tier in RAM above the SSD (not in this version)")
+	parsedFlag(f, &s.ramPolicy, policy.Parse, "ram-policy", "NAME", "sac", "what the RAM tier keeps")
+	parsedFlag(f, &s.Cache.WearBudget, parseWearBudget, "wear-budget", "N", "",
+		"limit admissions to N times the cache's size a day")
+	parsedFlag(f, &s.Cache.Model, flashdev.ParseModel, "flash-model", "NAME", "ssd",
+		"the SSD that the statistics assume, as ssd[:key=value,...] with channels, striping, stripe, read, program, erase")
+	f.BoolVar(&s.simulateLatency, "simulate-latency", false, "also wait out the modelled SSD's latency")
+	f.BoolVar(&s.SimulateHDD, "simulate-hdd", false, "add a hard disk's seek and transfer time to BACKING")
+	parsedFlag(f, &s.TracePath, parsePath, "record-trace", "FILE", "", "write the block trace that sim reads")
+	parsedFlag(f, &s.MetricsAddress, daemon.MetricsAddress, "metrics", "ADDR", "",
+		"serve Prometheus metrics at ADDR/metrics; a bare port means loopback")
+	f.BoolVar(&s.AllowOther, "allow-other", false, "let other users in, as far as file permissions do")
+	f.BoolVar(&s.Flags.ReadOnly, "read-only", false, "refuse all changes")
+	f.BoolVarP(&s.foreground, "foreground", "f", false, "stay in the foreground and log to standard error")
+	f.VarP(&optionList{flags: f, kernel: &s.Flags}, "options", "o",
+		"comma-separated options, as in fstab: any flag above without its dashes, and ro, noatime, noexec, suid, dev, sync")
+}
+
+// supervisor is whoever waits for the mount.
+type supervisor interface {
+	ready()
+	draining(leftBytes int64)
+}
+
+// foreground tells systemd, if that started us.
+type foreground struct{}
+
+func (foreground) ready() { _, _ = systemd.SdNotify(false, systemd.SdNotifyReady) }
+
+func (foreground) draining(left int64) {
+	_, _ = systemd.SdNotify(false, systemd.SdNotifyStopping+"\nSTATUS="+size(left)+" left to write back")
+}
+
+// stopSignals do not end the process: only SIGKILL cuts a drain short.
+var stopSignals = []os.Signal{syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP}
+
+func serve(s mountSettings, stderr io.Writer, to supervisor) error {
+	ctx, cancel := signal.NotifyContext(context.Background(), stopSignals...)
+	defer cancel()
+	signal.Ignore(syscall.SIGPIPE) // the reader of the log may go first
+
+	waiting := newProgress(stderr)
+	s.Cache.Clock = flashdev.RealClock(s.simulateLatency)
+	s.Console, s.Waiting = waiting, waitNotice(waiting)
+	d, err := daemon.Start(ctx, s.Config)
+	waiting.clear()
+	if err != nil {
+		return err
+	}
+	_ = os.Chdir("/") // so as to keep no other file system busy
+	to.ready()
+	var limit throttle
+	return d.Run(ctx, func(left int64) {
+		if limit.due(time.Second) {
+			to.draining(left)
+		}
+	})
+}
+
+func waitNotice(p *progress) func(pid int, left int64) {
+	return func(pid int, left int64) { p.remaining(fmt.Sprintf("Waiting for process %d", pid), left) }
+}

@@ -1,0 +1,187 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/hybridfs/hybridfs/internal/control"
+	"github.com/hybridfs/hybridfs/internal/stats"
+)
+
+func newStatsCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "stats [--json] PATH",
+		Short: "Show a mount's totals, or a file's or a tree's",
+		Long: `Show the mount's totals if PATH is the mount point, and otherwise the figures
+of a file, or their sum over a tree. Counters start at 0 with each mount.
+
+Reads that the kernel answers from its page cache never reach the daemon, and
+count neither as hits nor as misses.`,
+		DisableFlagsInUseLine: true,
+		Args:                  operands("PATH"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			t, err := openTarget(args[0])
+			if err != nil {
+				return err
+			}
+			defer t.close()
+			object, err := t.stats()
+			if err != nil {
+				return fmt.Errorf("%s: %w", t.path, err)
+			}
+			out := cmd.OutOrStdout()
+			switch {
+			case asJSON:
+				_, err = fmt.Fprintf(out, "%s\n", object)
+			case t.node == rootNode:
+				err = decodeAndPrint(out, object, printMount)
+			default:
+				err = decodeAndPrint(out, object, printTree)
+			}
+			return err
+		},
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object, the same as the attribute user.hybridfs.stats")
+	return cmd
+}
+
+func (t *target) stats() ([]byte, error) {
+	object, err := t.attribute(stats.Prefix + stats.All)
+	switch {
+	case err != nil && t.node == rootNode:
+		// The kernel's permission check fails while backing does, just when the totals matter most.
+		if m, askErr := askTotals(t.address); askErr == nil {
+			return json.Marshal(m)
+		}
+	case errors.Is(err, unix.ENODATA):
+		err = errors.New("only regular files and directories have statistics")
+	case errors.Is(err, unix.EACCES):
+		err = fmt.Errorf("%w; a file's figures need read access, and a tree's the mount's owner or root", err)
+	}
+	return object, err
+}
+
+func askTotals(address control.Address) (*stats.Mount, error) {
+	call, err := control.Start(address, control.Request{Op: control.Watch, Duration: control.MaxDuration})
+	if err != nil {
+		return nil, err
+	}
+	defer call.Close()
+	reply, err := call.Next()
+	return reply.Stats, err
+}
+
+func decodeAndPrint[T any](out io.Writer, object []byte, show func(table, T)) error {
+	var figures T
+	if err := json.Unmarshal(object, &figures); err != nil {
+		return fmt.Errorf("bad statistics from the daemon: %w", err)
+	}
+	show(table{out}, figures)
+	return nil
+}
+
+// table prints labelled lines.
+type table struct{ out io.Writer }
+
+func (t table) row(label, format string, args ...any) {
+	say(t.out, "%-11s %s", label, fmt.Sprintf(format, args...))
+}
+
+func (t table) list(label string, items []string) {
+	for _, item := range items {
+		t.row(label, "%s", item)
+		label = ""
+	}
+}
+
+func count(n uint64) string { return humanize.Comma(int64(n)) }
+
+func plural(n uint64, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return count(n) + " " + many
+}
+
+func percent(part, whole uint64) string {
+	if whole == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f%%", 100*float64(part)/float64(whole))
+}
+
+// brief rounds to two or three digits.
+func brief(d time.Duration) string {
+	unit := time.Duration(1)
+	for d/unit >= 100 && unit < time.Second {
+		unit *= 10
+	}
+	return d.Round(unit).String()
+}
+
+func hitRatio(f stats.File) string {
+	if f.ReadHits+f.ReadMisses == 0 {
+		return "none"
+	}
+	return fmt.Sprintf("%s hits (%s, %s)", percent(f.ReadHits, f.ReadHits+f.ReadMisses),
+		plural(f.ReadHits, "block hit", "blocks hit"), count(f.ReadMisses)+" missed")
+}
+
+func latency(h stats.Histogram) string {
+	if h.Count() == 0 {
+		return ""
+	}
+	return fmt.Sprintf(", mean %s, 99%% within %s", brief(h.Mean()), brief(h.Quantile(0.99)))
+}
+
+func wear(m stats.Mount) string {
+	return fmt.Sprintf("%s, amplification %.2f, %.2f drive writes a day",
+		plural(m.Erasures, "erasure", "erasures"), m.WriteAmplification, m.DriveWritesPerDay)
+}
+
+func printTree(t table, s stats.Tree) {
+	t.row("Size", "%s in %s", size(s.SizeBytes), plural(s.Files, "file", "files"))
+	t.row("Cached", "%s (%s), %s dirty", size(s.CachedBytes), percent(s.CachedBytes, s.SizeBytes), size(s.DirtyBytes))
+	t.row("Reads", "%s", hitRatio(s.File))
+	t.row("SSD", "%s written", size(s.FlashWriteBytes))
+	t.row("Backing", "%s read, %s written", size(s.BackingReadBytes), size(s.BackingWriteBytes))
+	t.row("Barriers", "%s", count(s.Barriers))
+}
+
+func printMount(t table, m stats.Mount) {
+	t.row("Directory", "%s", m.Backing)
+	t.row("Cache", "%s", m.CacheDir)
+	t.row("Policy", "%s, write policy %s", m.Policy, m.WritePolicy)
+	t.row("Cached", "%s of %s (%s), %s dirty, %s pinned",
+		size(m.CachedBytes), size(m.CapacityBytes), percent(m.CachedBytes, m.CapacityBytes), size(m.DirtyBytes), size(m.PinnedBytes))
+	t.row("Reads", "%s", hitRatio(m.File))
+	t.row("SSD", "%s read, %s written", size(m.FlashReadBytes), size(m.FlashWriteBytes))
+	t.row("Backing", "%s read, %s written", size(m.BackingReadBytes), size(m.BackingWriteBytes))
+	t.row("Barriers", "%s%s", count(m.Barriers), latency(m.BarrierLatency))
+	for _, reason := range slices.Sorted(maps.Keys(m.SlowBarriers)) {
+		if n := m.SlowBarriers[reason]; n > 0 {
+			t.row("", "%s waited for backing: %s", count(n), strings.ReplaceAll(reason, "_", " "))
+		}
+	}
+	t.row("Wear", "%s", wear(m))
+	t.row("Daemon", "process %d, up %s, %s of heap", m.PID, time.Duration(m.UptimeSeconds)*time.Second, size(m.HeapBytes))
+	t.row("Health", "%s, %s", m.Health, plural(m.ChecksumErrors, "checksum error", "checksum errors"))
+	t.list("At risk", m.FilesAtRisk)
+	t.list("Set aside", m.SetAside)
+	if m.SafeToRemove {
+		say(t.out, "The SSD is safe to remove: backing has everything that it holds.")
+	} else {
+		say(t.out, "The SSD is not safe to remove: run 'hybridfs flush' or 'hybridfs umount' first.")
+	}
+}

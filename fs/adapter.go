@@ -1,0 +1,133 @@
+package fs
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/volume"
+)
+
+// forever stands in for a Revalidate of never.
+const forever = 100 * 365 * 24 * time.Hour
+
+// adapter answers the kernel's requests.
+type adapter struct {
+	unsupported
+
+	vol     *volume.Volume
+	opts    Options
+	timeout time.Duration
+
+	// Set by Init, before the first request.
+	server *fuse.Server
+	levers uint64 // the capabilities that we asked for and the kernel has
+
+	gate   sync.RWMutex
+	closed bool // under gate
+
+	// cuttingOff is set once the kernel may not get to send the times of what it writes.
+	cuttingOff atomic.Bool
+
+	listings listings
+	traffic  traffic
+}
+
+// unsupported answers ENOSYS, after which the kernel stops asking. That is the
+// right answer to FLUSH, IOCTL, STATX and TMPFILE. The lock requests and
+// ACCESS are never sent.
+type unsupported struct{ fuse.RawFileSystem }
+
+// The embedded default would hide a misspelt method, and ENOSYS from a
+// missing Fsync would read as success. A wrong signature fails here, and
+// TestEveryRequestIsHandled catches a wrong name.
+var _ fuse.RawFileSystem = (*adapter)(nil)
+
+func newAdapter(vol *volume.Volume, opts Options) *adapter {
+	a := &adapter{unsupported: unsupported{fuse.NewDefaultRawFileSystem()}, vol: vol, opts: opts, timeout: opts.Revalidate}
+	if a.timeout < 0 {
+		a.timeout = forever
+	}
+	return a
+}
+
+func (a *adapter) String() string { return mounttab.Subtype }
+
+func (a *adapter) Init(server *fuse.Server) {
+	a.server = server
+	a.levers = a.opts.capabilities() & server.KernelSettings().Flags64()
+}
+
+func (a *adapter) has(lever uint64) bool { return a.levers&lever != 0 }
+
+// enter admits a request on a node. If the node is not nil, leave must follow.
+func (a *adapter) enter(id uint64) (*volume.Node, fuse.Status) {
+	a.gate.RLock()
+	if a.closed {
+		a.gate.RUnlock()
+		return nil, fuse.Status(syscall.ENOTCONN)
+	}
+	n := a.vol.Node(volume.NodeID(id))
+	if n == nil {
+		a.gate.RUnlock()
+		return nil, stale
+	}
+	return n, fuse.OK
+}
+
+func (a *adapter) leave() { a.gate.RUnlock() }
+
+// on runs a request on a node.
+func (a *adapter) on(id uint64, run func(*volume.Node) error) fuse.Status {
+	n, st := a.enter(id)
+	if n == nil {
+		return st
+	}
+	defer a.leave()
+	return status(run(n))
+}
+
+// onBoth runs a request on two nodes.
+func (a *adapter) onBoth(id, otherID uint64, run func(n, other *volume.Node) error) fuse.Status {
+	return a.on(id, func(n *volume.Node) error {
+		other := a.vol.Node(volume.NodeID(otherID))
+		if other == nil {
+			return syscall.ESTALE
+		}
+		return run(n, other)
+	})
+}
+
+// shut waits for the requests under way, and refuses all later ones.
+func (a *adapter) shut() {
+	a.gate.Lock()
+	defer a.gate.Unlock()
+	a.closed = true
+}
+
+// stale makes the kernel look the path up afresh and try once more.
+const stale = fuse.Status(syscall.ESTALE)
+
+// kernelErrnos is where the errors begin that the kernel keeps to itself. It
+// rejects a reply that holds one, and leaves the caller waiting.
+const kernelErrnos = 512
+
+func status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	errno, ok := errors.AsType[syscall.Errno](err)
+	switch {
+	case errno == syscall.ENOSYS:
+		// It would turn the request off for good, on every file.
+		return fuse.ENOTSUP
+	case !ok || errno == 0 || errno >= kernelErrnos:
+		return fuse.EIO
+	}
+	return fuse.Status(errno)
+}

@@ -1,0 +1,88 @@
+package fs
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/volume"
+)
+
+func list(t *testing.T, path string) []string {
+	t.Helper()
+	dir, err := os.Open(path)
+	require.NoError(t, err)
+	defer dir.Close()
+	names, err := dir.Readdirnames(0)
+	require.NoError(t, err)
+	return names
+}
+
+func TestANameThatStaysIsListedOnceWhileOthersComeAndGo(t *testing.T) {
+	eachSetup(t, func(t *testing.T, m *testMount) {
+		const files = 150
+		name := func(kind string, i int) string { return fmt.Sprintf("%s%0200d", kind, i) }
+		var want, got []string
+		for i := range files {
+			want = append(want, name("stays", i))
+			writeFile(t, m.backing(name("stays", i)), "")
+			writeFile(t, m.backing(name("goes", i)), "")
+		}
+		dir, err := os.Open(m.path(""))
+		require.NoError(t, err)
+		defer dir.Close()
+		for round := 0; ; round++ {
+			names, err := dir.Readdirnames(20)
+			if err == io.EOF {
+				break
+			}
+			require.NoError(t, err)
+			for _, name := range names {
+				if strings.HasPrefix(name, "stays") {
+					got = append(got, name)
+				}
+			}
+			for i := 7 * round; i < min(7*round+7, files); i++ {
+				require.NoError(t, os.Remove(m.path(name("goes", i))))
+			}
+			writeFile(t, m.path(name("comes", round)), "")
+			list(t, m.path("")) // a second reader replaces our listing and the kernel's
+		}
+		assert.ElementsMatch(t, want, got)
+	})
+}
+
+func TestADirectoryIsListedOncePerReading(t *testing.T) {
+	var ls listings
+	calls := 0
+	names := func() ([]hdd.Entry, error) {
+		calls++
+		return []hdd.Entry{{Name: "a"}, {Name: "b"}}, nil
+	}
+	all, err := ls.after(1, 0, names)
+	require.NoError(t, err)
+	for i, e := range all {
+		rest, err := ls.after(1, e.Off, names)
+		require.NoError(t, err)
+		assert.Equal(t, all[i+1:], rest)
+	}
+	assert.Equal(t, 1, calls)
+	assert.Empty(t, ls.byDir)
+
+	for dir := range volume.NodeID(3 * maxListings) {
+		_, err := ls.after(dir+1, 0, names)
+		require.NoError(t, err)
+	}
+	assert.Len(t, ls.byDir, maxListings)
+}
+
+func TestCollidingNamesGetOffsetsOfTheirOwn(t *testing.T) {
+	entries := inOffsetOrder([]hdd.Entry{{Name: "a"}, {Name: "a"}})
+	assert.Less(t, entries[0].Off, entries[1].Off)
+}

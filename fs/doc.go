@@ -1,0 +1,28 @@
+// Package fs serves a volume to the kernel over FUSE. It translates requests
+// and keeps next to no state: files, names and dirty data belong to the volume.
+//
+// # What the kernel keeps
+//
+// Speed comes from requests that are never sent. Unless Revalidate is 0:
+//
+//   - There are no open files. OPEN and OPENDIR are answered once, with ENOSYS,
+//     and the kernel keeps pages and listings from one open to the next.
+//   - Writes gather in the page cache, and arrive at close, at fsync or when the
+//     kernel sees fit. Meanwhile the kernel owns a file's size and times, and
+//     sends the times in a SETATTR of their own.
+//   - Names, missing names and attributes are good for Revalidate.
+//
+// So the kernel may hold data that the volume has not seen. Whatever must not
+// miss it (a hole search, a flush, stopping under open files) first has the
+// kernel send it; see pull.
+//
+// Permission checks and file locks are the kernel's.
+//
+// # Concurrency
+//
+// Requests run concurrently, and ignore interrupts: any signal to the caller
+// raises one, and programs do not expect EINTR from a disk. Each holds the gate
+// shared while it uses the volume, so nothing is acknowledged after Stop. No
+// buffer of a request is kept after its reply. The daemon must never touch its
+// own mount.
+package fs

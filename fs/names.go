@@ -1,0 +1,111 @@
+package fs
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/hybridfs/hybridfs/internal/volume"
+)
+
+const permBits = 0o7777
+
+// entry returns the function that turns what the volume found or made into a reply.
+func (a *adapter) entry(out *fuse.EntryOut) func(*volume.Node, volume.Attr, error) error {
+	return func(n *volume.Node, attr volume.Attr, err error) error {
+		if err == nil {
+			out.NodeId = uint64(n.ID()) // never reused, so it needs no generation
+			out.SetEntryTimeout(a.timeout)
+			out.SetAttrTimeout(a.timeout)
+			fillAttr(&out.Attr, attr)
+		}
+		return err
+	}
+}
+
+func callerOf(h *fuse.InHeader, umask uint32) volume.Caller {
+	return volume.Caller{UID: h.Uid, GID: h.Gid, Umask: umask}
+}
+
+func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	return a.on(in.NodeId, func(dir *volume.Node) error {
+		err := a.entry(out)(a.vol.Lookup(dir, name))
+		if a.timeout > 0 && errors.Is(err, syscall.ENOENT) {
+			out.SetEntryTimeout(a.timeout) // with node 0: remember that it is missing
+			return nil
+		}
+		return err
+	})
+}
+
+func (a *adapter) Forget(id, count uint64) {
+	a.on(id, func(n *volume.Node) error {
+		a.vol.Forget(n, count)
+		return nil
+	})
+}
+
+func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	st := a.on(in.NodeId, func(dir *volume.Node) error {
+		out.OpenFlags = a.openFlags()
+		return a.entry(&out.EntryOut)(a.vol.Create(dir, name, in.Mode&permBits, callerOf(&in.InHeader, in.Umask)))
+	})
+	if st == fuse.Status(syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {
+		// The file was made directly in backing since the kernel found the name
+		// free. Opening it is for the kernel to permit.
+		return stale
+	}
+	return st
+}
+
+func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.on(in.NodeId, func(dir *volume.Node) error {
+		caller := callerOf(&in.InHeader, in.Umask)
+		if in.Mode&syscall.S_IFMT == syscall.S_IFREG {
+			return a.entry(out)(a.vol.Create(dir, name, in.Mode&permBits, caller))
+		}
+		return a.entry(out)(a.vol.Mknod(dir, name, in.Mode, uint64(in.Rdev), caller))
+	})
+}
+
+func (a *adapter) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.on(in.NodeId, func(dir *volume.Node) error {
+		return a.entry(out)(a.vol.Mkdir(dir, name, in.Mode&permBits, callerOf(&in.InHeader, in.Umask)))
+	})
+}
+
+func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return a.on(in.NodeId, func(dir *volume.Node) error {
+		return a.entry(out)(a.vol.Symlink(dir, name, target, callerOf(in, 0)))
+	})
+}
+
+func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.onBoth(in.Oldnodeid, in.NodeId, func(n, dir *volume.Node) error {
+		return a.entry(out)(a.vol.Link(n, dir, name))
+	})
+}
+
+func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.on(in.NodeId, func(dir *volume.Node) error { return a.vol.Unlink(dir, name) })
+}
+
+func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.on(in.NodeId, func(dir *volume.Node) error { return a.vol.Rmdir(dir, name) })
+}
+
+func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, name, newName string) fuse.Status {
+	return a.onBoth(in.NodeId, in.Newdir, func(dir, newDir *volume.Node) error {
+		return a.vol.Rename(dir, name, newDir, newName, in.Flags)
+	})
+}
+
+func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	var target string
+	st := a.on(in.NodeId, func(n *volume.Node) (err error) {
+		target, err = a.vol.Readlink(n)
+		return err
+	})
+	return []byte(target), st
+}

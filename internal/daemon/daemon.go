@@ -1,0 +1,295 @@
+// Package daemon runs one mount from its checks to its last write-back, and
+// does the offline work on a cache that needs the same locks.
+//
+// Start and Run are for one goroutine. Requests from the control socket and the
+// metrics endpoint run beside them; Run ends those that use the volume before
+// it closes the volume.
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/sys/unix"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/fs"
+	"github.com/hybridfs/hybridfs/internal/cachedir"
+	"github.com/hybridfs/hybridfs/internal/control"
+	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/volume"
+)
+
+// stopGrace is how long a program that still uses the mount may go on after a stop.
+const stopGrace = 3 * time.Second
+
+// Config describes a mount.
+type Config struct {
+	Backing, MountPoint string
+	// CacheDir may be empty, for the default.
+	CacheDir string
+	// CacheSize may be 0, for the existing cache's or the default share of the free space.
+	CacheSize   int64
+	Cache       blockcache.Config
+	Revalidate  time.Duration // negative for never
+	SimulateHDD bool
+	AllowOther  bool
+	Flags       fs.Flags
+	// TracePath and MetricsAddress may be empty.
+	TracePath, MetricsAddress string
+
+	// Console receives the log. With LogToFile the log goes to the cache
+	// directory, and Console receives only its warnings.
+	Console   io.Writer
+	LogToFile bool
+	// Waiting is called again and again while an earlier daemon on the same
+	// backing directory is still at work.
+	Waiting func(pid int, leftBytes int64)
+}
+
+// Daemon is a running mount.
+type Daemon struct {
+	cfg     Config
+	started time.Time
+	log     *slog.Logger
+
+	address  control.Address
+	control  *control.Server
+	dir      *cachedir.Dir
+	devices  devices
+	vol      *volume.Volume
+	recorder *trace.Recorder
+	metrics  *metricsServer
+	mount    *fs.Mount
+
+	// The fields above do not change once ready is closed.
+	ready chan struct{}
+	// stopping ends when a client asks the daemon to stop.
+	stopping context.Context
+	stop     context.CancelFunc
+	// serving ends when the volume is about to close. Each request that uses
+	// the volume holds users shared.
+	serving    context.Context
+	endServing context.CancelFunc
+	users      sync.RWMutex
+
+	left     atomic.Int64 // the bytes that the drain has yet to write
+	finished chan struct{}
+	outcome  error // valid once finished is closed
+}
+
+func newDaemon(cfg Config) *Daemon {
+	d := &Daemon{cfg: cfg, started: time.Now(), ready: make(chan struct{}), finished: make(chan struct{})}
+	d.stopping, d.stop = context.WithCancel(context.Background())
+	d.serving, d.endServing = context.WithCancel(context.Background())
+	return d
+}
+
+// Start returns once the mount works. If it fails, it leaves nothing mounted
+// and removes a cache that it made. The context only ends the wait for an earlier daemon.
+func Start(ctx context.Context, cfg Config) (*Daemon, error) {
+	d := newDaemon(cfg)
+	if err := d.start(ctx); err != nil {
+		if d.vol != nil {
+			_ = d.vol.Close(func(int64) {}) // what is dirty stays in the cache
+		}
+		d.release(true)
+		d.finish(err)
+		return nil, err
+	}
+	close(d.ready)
+	return d, nil
+}
+
+func (d *Daemon) start(ctx context.Context) (err error) {
+	cfg := &d.cfg
+	if err := cfg.checkSettings(); err != nil {
+		return err
+	}
+	if err := cfg.resolvePaths(); err != nil {
+		return err
+	}
+	options := fs.Options{
+		Point:      cfg.MountPoint,
+		Backing:    cfg.Backing,
+		Revalidate: cfg.Revalidate,
+		AllowOther: cfg.AllowOther,
+		Flags:      cfg.Flags,
+		Totals:     d.totals,
+	}
+	if err := options.Check(); err != nil {
+		return err
+	}
+	if err := d.claimBacking(ctx); err != nil {
+		return err
+	}
+	if d.dir, err = cachedir.Create(cfg.CacheDir); err != nil {
+		return err
+	}
+	d.log = d.newLogger()
+	if err := d.chooseSize(); err != nil {
+		return err
+	}
+	if d.metrics, err = listenForMetrics(cfg.MetricsAddress); err != nil {
+		return err
+	}
+	if err := d.openTrace(); err != nil {
+		return err
+	}
+	if err := d.openVolume(); err != nil {
+		return err
+	}
+	if d.recorder != nil {
+		s := d.vol.Stats()
+		d.recorder.Start(trace.Mount{Config: cfg.Cache, Layout: s.Layout, CachedBytes: int64(s.CachedBytes)})
+	}
+	options.Control, options.Logger = d.address, d.log
+	if d.mount, err = fs.New(d.vol, options); err != nil {
+		return err
+	}
+	d.metrics.serve(d)
+	d.announce()
+	return nil
+}
+
+func (d *Daemon) newLogger() *slog.Logger {
+	if !d.cfg.LogToFile {
+		return slog.New(slog.NewTextHandler(d.cfg.Console, nil))
+	}
+	return slog.New(slog.NewMultiHandler(
+		slog.NewTextHandler(d.dir.Log(), nil),
+		slog.NewTextHandler(d.cfg.Console, &slog.HandlerOptions{Level: slog.LevelWarn}),
+	))
+}
+
+func (d *Daemon) openTrace() error {
+	if d.cfg.TracePath == "" {
+		return nil
+	}
+	file, err := os.OpenFile(d.cfg.TracePath, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|unix.O_NOFOLLOW, 0o600)
+	if err != nil {
+		return fmt.Errorf("--record-trace: %w", err)
+	}
+	d.recorder = trace.NewRecorder(file)
+	d.cfg.Cache.Recorder = d.recorder
+	return nil
+}
+
+func (d *Daemon) announce() {
+	cfg, s := d.cfg, d.vol.Stats()
+	d.log.Info("mounted", "backing", cfg.Backing, "mountpoint", cfg.MountPoint, "cache", cfg.CacheDir,
+		"policy", cfg.Cache.Policy.String(), "write_policy", cfg.Cache.WritePolicy.String(),
+		"capacity_bytes", s.CapacityBytes, "cached_bytes", s.CachedBytes, "dirty_bytes", s.DirtyBytes, "pid", os.Getpid())
+	hides := cfg.Cache.WritePolicy == blockcache.Persist || cfg.Cache.WritePolicy == blockcache.Unsafe
+	if fsType, shared := mounttab.Networked(cfg.Backing); shared && hides && !cfg.Flags.ReadOnly {
+		d.log.Warn("other clients of backing will not see fsynced data until it is written back; use --write-policy flush if there are any",
+			"type", fsType, "write_policy", cfg.Cache.WritePolicy.String())
+	}
+}
+
+// Run serves until the mount is unmounted, a client stops it or the context
+// ends. Then it writes everything back. draining is told how much is left.
+func (d *Daemon) Run(ctx context.Context, draining func(leftBytes int64)) error {
+	select {
+	case <-d.mount.Done():
+	case <-d.stopping.Done():
+	case <-ctx.Done():
+	}
+	if d.mount.Stop(stopGrace) {
+		d.log.Info("cut off the programs that still used the mount; what they had written is kept")
+	}
+	d.endServing()
+	d.users.Lock()
+	d.log.Info("unmounted", "dirty_bytes", d.vol.Stats().DirtyBytes)
+	d.users.Unlock()
+	err := d.drain(draining)
+	if err != nil {
+		d.log.Error("stopped", "error", err)
+	} else {
+		d.log.Info("stopped; everything is on backing")
+	}
+	d.release(false)
+	d.finish(err)
+	return err
+}
+
+func (d *Daemon) drain(progress func(leftBytes int64)) error {
+	report := func(left int64) {
+		d.left.Store(left)
+		progress(left)
+	}
+	report(int64(d.vol.Stats().DirtyBytes))
+	if err := d.vol.Close(report); err != nil {
+		return fmt.Errorf("%w; once that is mended, mount again or run: hybridfs recover --cache %s %s", err, d.cfg.CacheDir, d.cfg.Backing)
+	}
+	return nil
+}
+
+// release gives back whatever start got.
+func (d *Daemon) release(failed bool) {
+	d.metrics.close()
+	if d.recorder != nil {
+		if err := d.recorder.Close(); err != nil {
+			d.log.Warn("cannot finish the trace", "error", err)
+		} else if n := d.recorder.Dropped(); n > 0 {
+			d.log.Warn("the trace has gaps", "dropped_events", n)
+		}
+	}
+	d.devices.close()
+	switch {
+	case d.dir == nil:
+	case failed:
+		d.dir.Abandon()
+	default:
+		d.dir.Close()
+	}
+}
+
+// finish tells those who wait, and lets the next daemon in.
+func (d *Daemon) finish(outcome error) {
+	d.outcome = outcome
+	close(d.finished)
+	if d.control != nil {
+		d.control.Close()
+	}
+}
+
+func (c *Config) checkSettings() error {
+	if c.CacheSize != 0 {
+		if _, err := blockcache.LayoutForBytes(c.CacheSize, c.Cache.Policy); err != nil {
+			return fmt.Errorf("--cache-size: %w", err)
+		}
+	}
+	return c.Cache.Validate()
+}
+
+// chooseSize makes sure that the cache fits before any of it is allocated.
+func (d *Daemon) chooseSize() error {
+	free, err := d.dir.FreeBytes()
+	if err != nil {
+		return err
+	}
+	if info, err := os.Stat(d.dir.StorePath()); err == nil {
+		free += info.Size()
+	}
+	cfg := &d.cfg
+	if cfg.CacheSize > free {
+		return fmt.Errorf("a cache of %s does not fit in %s, which has room for %s; lower --cache-size",
+			humanize.IBytes(uint64(cfg.CacheSize)), cfg.CacheDir, humanize.IBytes(uint64(free)))
+	}
+	if cfg.CacheSize == 0 && d.dir.Fresh() {
+		cfg.CacheSize = free / 100 * cachedir.DefaultPercent
+		if _, err := blockcache.LayoutForBytes(cfg.CacheSize, cfg.Cache.Policy); err != nil {
+			return fmt.Errorf("%d%% of the free space in %s: %w, with --cache-size", cachedir.DefaultPercent, cfg.CacheDir, err)
+		}
+	}
+	return nil
+}

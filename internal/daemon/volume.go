@@ -1,0 +1,87 @@
+package daemon
+
+import (
+	"fmt"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/volume"
+)
+
+const (
+	// reservedDescriptors covers the devices, the log and the sockets.
+	reservedDescriptors = 32
+	minDescriptorLimit  = 64
+	// Each cached descriptor pins an inode in the kernel.
+	maxCachedDescriptors = 1 << 16
+)
+
+type devices struct {
+	disk  hdd.Disk
+	store flashdev.Store
+}
+
+func (d devices) close() {
+	if d.store != nil {
+		d.store.Close()
+	}
+	if d.disk != nil {
+		d.disk.Close()
+	}
+}
+
+func (d *Daemon) openVolume() (err error) {
+	cfg := d.cfg
+	descriptors, err := descriptorBudget()
+	if err != nil {
+		return err
+	}
+	unix.Umask(0) // each request brings its caller's
+	if d.devices.disk, err = hdd.Open(cfg.Backing, hdd.Options{SimulateSeeks: cfg.SimulateHDD}); err != nil {
+		return err
+	}
+	if d.devices.store, err = flashdev.OpenFile(d.dir.StorePath(), false); err != nil {
+		return err
+	}
+	cfg.Cache.Logger = d.log
+	d.vol, err = volume.Open(volume.Options{
+		Disk:           d.devices.disk,
+		BackingPath:    cfg.Backing,
+		Store:          d.devices.store,
+		CacheSize:      cfg.CacheSize,
+		Cache:          cfg.Cache,
+		Revalidate:     cfg.Revalidate,
+		ReadOnly:       cfg.Flags.ReadOnly,
+		MaxDescriptors: descriptors,
+		SetAside: func(path string) (volume.AsideFile, error) {
+			file, err := d.dir.SetAside(path)
+			if err != nil {
+				return nil, err
+			}
+			return file, nil
+		},
+	})
+	if err != nil {
+		return fmt.Errorf("cache %s: %w", cfg.CacheDir, err)
+	}
+	return nil
+}
+
+// descriptorBudget raises the limit on open files as far as the administrator
+// allows, and returns how many the volume may keep open.
+func descriptorBudget() (int, error) {
+	var limit unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err != nil {
+		return 0, err
+	}
+	if unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit.Max, Max: limit.Max}) == nil {
+		limit.Cur = limit.Max
+	}
+	if limit.Cur < minDescriptorLimit {
+		return 0, fmt.Errorf("a limit of %d open files is too low; raise 'ulimit -Hn' to %d or more", limit.Cur, minDescriptorLimit)
+	}
+	// The last quarter is for requests under way.
+	return int(min(limit.Cur/4*3-reservedDescriptors, maxCachedDescriptors)), nil
+}
