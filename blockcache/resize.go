@@ -202,6 +202,14 @@ func (f *File) SetMtime(t hdd.Time, flags WriteFlags) error {
 	return err
 }
 
+// SetTimesToNow is utimensat with UTIME_NOW, which backing allows to all who may write the file.
+func (f *File) SetTimesToNow() error {
+	f.work.changing.Lock()
+	defer f.work.changing.Unlock()
+	now := hdd.Time{Nsec: unix.UTIME_NOW}
+	return f.bypass(0, func(h hdd.Handle) error { return h.SetTimes(&now, &now) })
+}
+
 // setMtime passes over a refusal: a daemon may write files that it does not own.
 func setMtime(h hdd.Handle, t hdd.Time) error {
 	if err := h.SetTimes(nil, &t); !errors.Is(err, syscall.EPERM) && !errors.Is(err, syscall.EOPNOTSUPP) {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
 )
@@ -45,25 +47,31 @@ func (v *Volume) SetAttr(n *Node, c Change) (Attr, error) {
 			return Attr{}, err
 		}
 	}
-	mtime := c.Mtime
-	if in.file != nil {
-		mtime = nil
-	}
-	if c.Atime != nil || mtime != nil {
-		set := func(h hdd.Handle) error { return h.SetTimes(c.Atime, mtime) }
-		// Nobody counts on an access time to survive a crash, so it costs no barrier anything.
-		if _, err := in.alter(set); err != nil {
-			return Attr{}, err
-		} else if mtime != nil {
-			v.changedAttrs(in, hdd.Attr{}, false)
-		}
-	}
-	if c.Mtime != nil && in.file != nil {
-		if err := v.setMtime(in, *c.Mtime); err != nil {
-			return Attr{}, err
-		}
+	if err := v.setTimes(in, c.Atime, c.Mtime); err != nil {
+		return Attr{}, err
 	}
 	return v.GetAttr(n)
+}
+
+func (v *Volume) setTimes(in *inode, atime, mtime *hdd.Time) error {
+	if in.file != nil && mtime != nil {
+		if mtime.Nsec == unix.UTIME_NOW {
+			return v.modify(in, 0, func(blockcache.WriteFlags) error { return in.file.SetTimesToNow() })
+		}
+		if err := v.setTimes(in, atime, nil); err != nil {
+			return err
+		}
+		return v.setMtime(in, *mtime)
+	}
+	if atime == nil && mtime == nil {
+		return nil
+	}
+	after, err := in.alter(func(h hdd.Handle) error { return h.SetTimes(atime, mtime) })
+	// Nobody counts on an access time to survive a crash, so that alone costs no barrier anything.
+	if err == nil && mtime != nil {
+		v.changedAttrs(in, after, false)
+	}
+	return err
 }
 
 // alter makes a change to the inode in backing, and returns the attributes that it left.

@@ -85,7 +85,7 @@ func (v *Volume) syncUnlogged(in *inode) (reason string, err error) {
 func (v *Volume) syncNames(in *inode) error {
 	j := &v.journal
 	j.mu.Lock()
-	upTo := j.now
+	upTo := j.now()
 	_, altered := j.unsynced[in]
 	// Syncing a directory alone would not retire the notes of its entries.
 	all := j.namesUnsynced(in) || altered && in.isDir()

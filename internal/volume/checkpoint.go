@@ -29,7 +29,7 @@ func (d disk) Checkpoint() error { return d.checkpoint() }
 func (d disk) Sync(files []blockcache.Backing, handles []hdd.Handle) []error {
 	j := &d.journal
 	j.mu.Lock()
-	upTo := j.now
+	upTo := j.now()
 	needsNames := slices.ContainsFunc(files, func(b blockcache.Backing) bool {
 		in, ok := b.(*inode)
 		return ok && j.namesUnsynced(in)
@@ -80,7 +80,7 @@ func (v *Volume) checkpoint() error {
 func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
 	j := &v.journal
 	j.mu.Lock()
-	upTo := j.now
+	upTo := j.now()
 	inodes := slices.Collect(maps.Keys(j.unsynced))
 	slices.SortFunc(inodes, func(a, b *inode) int { return cmp.Or(cmp.Compare(a.altered, b.altered), cmp.Compare(a.ino, b.ino)) })
 	for _, in := range inodes {

@@ -101,6 +101,8 @@ func (v *Volume) newInode(attr hdd.Attr) *inode {
 	in := &inode{
 		volume: v, kind: attr.Mode & syscall.S_IFMT, ino: inoOf(attr.ID.Volume, attr.ID.Inode),
 		vague: !attr.ID.Stable(), identity: attr.ID, lastSeen: attr,
+		// The file may have been named, and then forgotten, a moment ago.
+		named: v.journal.now(),
 	}
 	v.inodes[attr.ID] = in
 	return in

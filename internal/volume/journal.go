@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
@@ -19,8 +20,10 @@ const unapplied = stamp(math.MaxUint64)
 // journal tracks what backing has not made durable yet.
 type journal struct {
 	mu sync.Mutex
+	// clock is the last stamp. It may be read without the lock.
+	clock atomic.Uint64
 	// All changes up to synced are durable.
-	now, synced stamp
+	synced stamp
 	// unsynced holds the directories whose entries changed, and the inodes whose attributes did.
 	unsynced map[*inode]struct{}
 	// unlogged is the last change to names that no note records, and reason says what it was.
@@ -56,10 +59,9 @@ type record struct {
 
 // The functions below need journal.mu.
 
-func (j *journal) tick() stamp {
-	j.now++
-	return j.now
-}
+func (j *journal) tick() stamp { return stamp(j.clock.Add(1)) }
+
+func (j *journal) now() stamp { return stamp(j.clock.Load()) }
 
 // touch records that the inodes have changed and need a sync.
 func (v *Volume) touch(at stamp, inodes ...*inode) {
