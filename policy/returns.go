@@ -6,7 +6,8 @@ package policy
 type returns struct {
 	// balance is what admitting each kind of first access would have earned of
 	// late. Each costs a write. A prompt return pays two back, and one that has
-	// taken up space for longer pays one and a half.
+	// taken up space for longer pays one and a half. That counts only while
+	// third accesses are rare: if not, admitting on the second loses little.
 	balance          [usages]int
 	maxDebt, maxGain int
 
@@ -20,6 +21,7 @@ const (
 	writeCost, promptGain, lateGain = 2, 4, 3
 	// lateTicks is more than a capacity, since a return that is not cached is a miss and so takes time itself.
 	lateTicks = ticksPerCapacity * 3 / 2
+	rarely    = 0.25
 	// minTrust keeps blocks in order of age when none come back.
 	minTrust = 1.0 / 16
 )
@@ -27,7 +29,7 @@ const (
 func newReturns(capacity int) returns {
 	r := returns{
 		// The debt keeps a short lucky streak from opening the filter.
-		maxDebt: writeCost * (capacity/16 + 1),
+		maxDebt: writeCost * (capacity/8 + 1),
 		// The gain is the most that a scan can spend.
 		maxGain: writeCost * (capacity/2 + 1),
 		trust:   [...]float64{0, 1, 1, 1},
@@ -48,7 +50,7 @@ func (r *returns) observe(before mark, now usage) {
 		r.balance[now] = max(r.balance[now]-writeCost, -r.maxDebt)
 	case was.uses() == 1 && before.age() == 0:
 		r.balance[was] = min(r.balance[was]+promptGain, r.maxGain)
-	case was.uses() == 1 && before.age() <= lateTicks:
+	case was.uses() == 1 && before.age() <= lateTicks && r.trust[2] < rarely:
 		r.balance[was] = min(r.balance[was]+lateGain, r.maxGain)
 	}
 }
