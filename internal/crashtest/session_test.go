@@ -1,0 +1,237 @@
+package crashtest
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/volume"
+)
+
+// image is a machine at rest, and what may be expected of it.
+type image struct {
+	machine *fake.Machine
+	model   *model
+	history []string
+	// settled says that nothing on the machine is unsynced, as after a power cut.
+	settled bool
+	// needsCache says that the model expects data that only the cache may have.
+	needsCache bool
+	crashes    int // how many led up to it
+}
+
+func blankImage() image {
+	return image{machine: fake.New(fake.Options{}), model: newModel(), settled: true}
+}
+
+// session is one mount of an image, which it consumes.
+type session struct {
+	setup
+	volume *volume.Volume
+	// odds is the chance of taking a crash image at each opportunity.
+	odds float64
+
+	mu sync.Mutex // guards the rest; never held across a call to the volume
+	image
+	dice   *rand.Rand
+	images []image
+	aside  []*asideFile
+}
+
+func newSession(s setup, from image, seed uint64, odds float64) *session {
+	ses := &session{setup: s, image: from, odds: odds, dice: rand.New(rand.NewPCG(seed, 3))}
+	from.machine.SetHook(ses.onCall)
+	return ses
+}
+
+// note adds a line, unless it is empty, to the history, and changes the model in the same instant.
+func (s *session) note(line string, change func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if line != "" {
+		s.history = append(s.history, line)
+	}
+	if change != nil {
+		change()
+	}
+}
+
+func describeCall(c fake.Call) string {
+	text := fmt.Sprintf("%s %s %s", c.Device, c.Op, c.Name)
+	if c.Device == fake.Flash && c.Length > 0 {
+		return fmt.Sprintf("%spage %d+%d", text, c.Off/blockSize, c.Length/blockSize)
+	}
+	if c.Off != 0 || c.Length != 0 {
+		return fmt.Sprintf("%s %d+%d", text, c.Off, c.Length)
+	}
+	return text
+}
+
+func (s *session) onCall(c fake.Call) error {
+	if c.Effect == fake.Reads {
+		return nil
+	}
+	s.maybeCrash("in the middle")
+	if c.Effect == fake.Syncs { // the most is at stake just before a sync
+		s.maybeCrash("in the middle")
+	}
+	if s.trace {
+		s.note("        "+describeCall(c), nil)
+	}
+	return nil
+}
+
+func (s *session) maybeCrash(when string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.dice.Float64() >= s.odds {
+		return
+	}
+	next := image{model: s.model.clone(), crashes: s.crashes + 1, needsCache: s.needsCache}
+	how := "KILL -9"
+	if s.dice.IntN(5) == 0 {
+		next.machine = s.machine.Kill()
+	} else {
+		next.machine, next.settled, how = s.machine.PowerCut(s.dice.Uint64()), true, "POWER CUT"
+	}
+	if s.cacheIsExpendable() && !s.needsCache && s.dice.IntN(6) == 0 {
+		next.machine.DeleteCache()
+		how += ", CACHE DELETED,"
+	}
+	next.history = append(slices.Clip(s.history), how+" "+when)
+	s.images = append(s.images, next)
+}
+
+func (s *session) mount() (err error) {
+	s.note("mount", nil)
+	if s.volume, err = volume.Open(s.options(s.machine, s.setAside)); err != nil {
+		return fmt.Errorf("mount: %w", err)
+	}
+	return nil
+}
+
+// inspect judges what the mount shows after a crash, and makes that the present.
+func (s *session) inspect() error {
+	s.note("read everything", nil)
+	found, err := observeVolume(s.volume)
+	if err == nil {
+		err = s.model.judgeCrash(found)
+	}
+	if err != nil {
+		return fmt.Errorf("after recovery: %w", err)
+	}
+	s.note("", func() {
+		s.model.adopt(found)
+		// What a mount has shown of a disk at rest, a second crash must not take back.
+		// The loss of the cache may, so half of the sessions test the one and half the other.
+		if s.settled && s.promises() && s.dice.IntN(2) == 0 {
+			s.model.promiseAll()
+			s.needsCache = s.needsCache || s.crashes > 0 && s.cache.WritePolicy.Absorbs()
+		}
+	})
+	return nil
+}
+
+// unmount leaves backing synced and complete, or fails.
+func (s *session) unmount() error {
+	s.note("unmount", nil)
+	if err := s.volume.Close(func(int64) {}); err != nil {
+		return fmt.Errorf("unmount: %w", err)
+	}
+	return nil
+}
+
+// audit judges the machine after an unmount, as a power cut at that moment would leave it.
+func (s *session) audit(judge func(tree) error) error {
+	if n := s.machine.OpenHandles(); n > 0 {
+		return fmt.Errorf("%d backing handles are open after the unmount", n)
+	}
+	rest := s.machine.PowerCut(0)
+	found, err := observeBacking(rest)
+	if err == nil {
+		err = judge(found)
+	}
+	if err != nil {
+		return fmt.Errorf("in backing after the unmount: %w", err)
+	}
+	return checkCache(rest)
+}
+
+func checkCache(m *fake.Machine) error {
+	report, err := volume.Check(m.Store())
+	if err != nil {
+		return fmt.Errorf("check: %w", err)
+	}
+	if len(report.Problems) > 0 {
+		return fmt.Errorf("check: %v", report.Problems)
+	}
+	return nil
+}
+
+func (s *session) nothingSetAside() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.aside) > 0 {
+		return fmt.Errorf("%q was set aside, though nobody else touched it", s.aside[0].path)
+	}
+	return nil
+}
+
+// run performs the steps up to the first that fails, and puts the history before its error.
+func (s *session) run(steps ...func() error) (err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
+		}
+		if err != nil {
+			err = s.explain(err)
+		}
+	}()
+	for _, step := range steps {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *session) explain(err error) error {
+	const mostLines = 60
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	lines := s.history
+	if !s.trace && len(lines) > mostLines {
+		lines = append([]string{"..."}, lines[len(lines)-mostLines:]...)
+	}
+	for _, f := range s.aside {
+		err = errors.Join(err, fmt.Errorf("(%q was set aside)", f.path))
+	}
+	return fmt.Errorf("  %s\nFAILED: %w", strings.Join(lines, "\n  "), err)
+}
+
+// asideFile takes our version of a file in a conflict.
+type asideFile struct {
+	path         string
+	data, synced []byte
+}
+
+func (s *session) setAside(path string) (volume.AsideFile, error) {
+	f := &asideFile{path: path}
+	s.note("", func() { s.aside = append(s.aside, f) })
+	return f, nil
+}
+
+func (f *asideFile) WriteAt(p []byte, off int64) (int, error) {
+	f.data = resized(f.data, max(len(f.data), int(off)+len(p)))
+	return copy(f.data[off:], p), nil
+}
+
+func (f *asideFile) Truncate(size int64) error { f.data = resized(f.data, int(size)); return nil }
+func (f *asideFile) Sync() error               { f.synced = f.data; return nil }
+func (f *asideFile) Close() error              { return nil }
+func (f *asideFile) Name() string              { return "aside/" + f.path }

@@ -1,0 +1,132 @@
+package crashtest
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/volume"
+	"github.com/hybridfs/hybridfs/policy"
+)
+
+const blockSize = flashdev.PageSize
+
+var writePolicies = []blockcache.WritePolicy{
+	blockcache.Flush, blockcache.Persist, blockcache.Through, blockcache.Around, blockcache.Unsafe,
+}
+
+func envNumber(t *testing.T, name string, otherwise int) int {
+	text := os.Getenv(name)
+	if text == "" {
+		return otherwise
+	}
+	n, err := strconv.Atoi(text)
+	require.True(t, err == nil && n >= 0, "%s=%s is not a whole number", name, text)
+	return n
+}
+
+// setup is all that a seed decides before a workload starts.
+type setup struct {
+	seed        uint64
+	cache       blockcache.Config
+	layout      blockcache.Layout
+	revalidate  time.Duration
+	descriptors int
+	ops         int
+	fileBlocks  int // how far into a file the workload reaches
+	// weights differ from seed to seed, and some are 0: a narrow workload goes
+	// deeper into its corner than an even mix ever does.
+	weights []int
+	trace   bool
+}
+
+func oneOf[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }
+
+func newSetup(t *testing.T, writes blockcache.WritePolicy, seed int) setup {
+	rng := rand.New(rand.NewPCG(uint64(seed), 1))
+	names := policy.Names()
+	spec, err := policy.Parse(names[seed%len(names)])
+	require.NoError(t, err)
+	s := setup{
+		seed: uint64(seed),
+		cache: blockcache.Config{
+			Policy:         spec,
+			WritePolicy:    writes,
+			FlushOrder:     oneOf(rng, blockcache.Ascending, blockcache.LeastRecent),
+			WritebackDelay: oneOf(rng, 0, 2*time.Second, 5*time.Second, time.Hour),
+			StreamBytes:    oneOf[int64](rng, 4, 8, 1000) * blockSize,
+			Manual:         true,
+		},
+		layout:      blockcache.LayoutForBlocks(oneOf(rng, 24, 48, 48, 96, 400), spec, oneOf(rng, 16, 16, 32), 0),
+		revalidate:  oneOf(rng, -1, 0, 5*time.Second),
+		descriptors: oneOf(rng, 0, 16),
+		ops:         min(oneOf(rng, 20, 60, 150), envNumber(t, "HYBRIDFS_CRASH_OPS", 1000)),
+		fileBlocks:  oneOf(rng, 2, 6, 20),
+		trace:       envNumber(t, "HYBRIDFS_CRASH_TRACE", 0) == 1,
+	}
+	for _, kind := range operationKinds {
+		scale := oneOf(rng, 0, 1, 1, 3)
+		if kind.always {
+			scale = max(scale, 1)
+		}
+		s.weights = append(s.weights, kind.weight*scale)
+	}
+	return s
+}
+
+func (s setup) String() string {
+	return fmt.Sprintf("seed %d: %v, %v, delay %v, stream %d, %d blocks in %d containers of %d pages, revalidate %v, %d descriptors",
+		s.seed, s.cache.WritePolicy, s.cache.Policy, s.cache.WritebackDelay, s.cache.StreamBytes,
+		s.layout.Capacity, s.layout.Containers, s.layout.Pages, s.revalidate, s.descriptors)
+}
+
+// cacheIsExpendable reports whether the promises hold after the SSD is lost.
+func (s setup) cacheIsExpendable() bool {
+	return s.cache.WritePolicy != blockcache.Persist && s.cache.WritePolicy != blockcache.Unsafe
+}
+
+func (s setup) promises() bool { return s.cache.WritePolicy != blockcache.Unsafe }
+
+func (s setup) options(m *fake.Machine, setAside func(string) (volume.AsideFile, error)) volume.Options {
+	cache := s.cache
+	cache.Now = m.Now
+	return volume.Options{
+		Disk: m.Disk(), BackingPath: "/backing", Store: m.Store(),
+		CacheSize: s.layout.Bytes(), Layout: &s.layout, Cache: cache,
+		Revalidate: s.revalidate, MaxDescriptors: s.descriptors, SetAside: setAside,
+	}
+}
+
+// replayCommand runs the one workload that failed.
+func replayCommand(t *testing.T, s setup) string {
+	return fmt.Sprintf("HYBRIDFS_CRASH_SEED=%d HYBRIDFS_CRASH_OPS=%d HYBRIDFS_CRASH_TRACE=1 go test ./internal/crashtest -run '^%s$'",
+		s.seed, s.ops, t.Name())
+}
+
+// forEachSeed runs workloads under each write policy until they have counted enough.
+func forEachSeed(t *testing.T, enough int, unit string, run func(setup) (int, error)) {
+	for _, writes := range writePolicies {
+		t.Run(writes.String(), func(t *testing.T) {
+			t.Parallel()
+			first := envNumber(t, "HYBRIDFS_CRASH_SEED", 1)
+			seed, total := first, 0
+			for ; total < enough; seed++ {
+				s := newSetup(t, writes, seed)
+				n, err := run(s)
+				if err != nil {
+					t.Fatalf("%v\n%v\nrepeat: %s", s, err, replayCommand(t, s))
+				}
+				total += n
+			}
+			t.Logf("%d %s in %d workloads", total, unit, seed-first)
+		})
+	}
+}

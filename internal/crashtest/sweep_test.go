@@ -1,0 +1,183 @@
+package crashtest
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+)
+
+const (
+	sweepOps = 25
+	// patience is how long a run may take before it counts as hung. A run takes milliseconds.
+	patience = time.Minute
+)
+
+var faults = []error{
+	syscall.EIO, syscall.ENOSPC, syscall.EDQUOT, syscall.EROFS, syscall.ESTALE,
+	fake.Short{Errno: syscall.ENOSPC}, fake.Short{Errno: syscall.EIO},
+}
+
+// TestErrorSweep fails each device call of a workload in turn: that call alone, and
+// then also the calls on its device that follow. Every promise must still hold,
+// and an application that saw no error, or tried again, must get the right data.
+func TestErrorSweep(t *testing.T) {
+	forEachSeed(t, envNumber(t, "HYBRIDFS_SWEEP_RUNS", 400), "failed calls", func(s setup) (int, error) {
+		s.ops = min(s.ops, sweepOps)
+		runs := 0
+		for n := 1; ; n++ {
+			for _, length := range []int{1, 30} {
+				f := &failure{first: n, left: length, err: faults[(n+length+int(s.seed))%len(faults)]}
+				if err := withPatience(func() error { return f.run(s) }); err != nil {
+					return runs, fmt.Errorf("failing %d calls from call %d with %q:\n%w", length, n, f.err, err)
+				}
+				if f.device == "" { // the workload has fewer calls than that
+					return runs, nil
+				}
+				runs++
+			}
+		}
+	})
+}
+
+func withPatience(run func() error) error {
+	result := make(chan error, 1)
+	go func() { result <- run() }()
+	select {
+	case err := <-result:
+		return err
+	case <-time.After(patience):
+		stacks := make([]byte, 1<<20)
+		return fmt.Errorf("hung:\n%s", stacks[:runtime.Stack(stacks, true)])
+	}
+}
+
+// failure is one run of the sweep.
+type failure struct {
+	*worker
+	first, left int
+	err         error
+	device      fake.Device // set once the fault has fired
+
+	// direct holds the files that were written straight to backing since their last
+	// fsync. As on any Linux file system, a failed sync may lose such writes for good.
+	direct     map[tag]bool
+	writing    tag
+	syncFailed bool
+}
+
+// errGaveUp ends a workload whose application has been told of an error that trying again does not cure.
+var errGaveUp = errors.New("gave up")
+
+func (f *failure) onCall(c fake.Call) error {
+	_ = f.session.onCall(c) // it only watches
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if c.Device == fake.Backing && c.Op == "WriteAt" {
+		f.direct[f.writing] = true
+	}
+	if c.N == f.first {
+		f.device, f.odds = c.Device, 0.02
+	}
+	if c.Device != f.device || f.left == 0 {
+		return nil
+	}
+	f.left--
+	f.syncFailed = f.syncFailed || c.Device == fake.Backing && c.Effect == fake.Syncs
+	f.history = append(f.history, "        FAULT in "+describeCall(c))
+	return f.err
+}
+
+func (f *failure) run(s setup) error {
+	ses := newSession(s, blankImage(), s.seed<<16+uint64(f.first), 0)
+	f.worker, f.direct = ses.newWorker(rootTag, s.seed), map[tag]bool{}
+	ses.machine.SetHook(f.onCall)
+	if err := ses.run(f.endure); err != nil {
+		return err
+	}
+	ses.odds = 1
+	ses.maybeCrash("at the end")
+	_, err := recoverAll(s, ses.images, rand.New(rand.NewPCG(s.seed, uint64(f.first))))
+	return err
+}
+
+// excuse returns nil for an error that the fault can explain.
+func (f *failure) excuse(err error) error {
+	if f.device == "" || errors.As(err, new(mismatch)) {
+		return err
+	}
+	f.note("        the application sees: "+err.Error(), nil)
+	return nil
+}
+
+func (f *failure) endure() error {
+	if err := f.retry(nil, f.mount); err != nil {
+		return fmt.Errorf("the fault is over, yet: %w", err)
+	}
+	var workErr error
+	for i := 0; i < f.ops && workErr == nil; i++ {
+		workErr = f.perform(f.plan(), f.retry)
+	}
+	if workErr != nil && !errors.Is(workErr, errGaveUp) {
+		return workErr
+	}
+	judge := f.model.judgePresent
+	if workErr != nil {
+		judge = f.model.judgeCrash
+	}
+	unmountErr := f.unmount()
+	if err := f.nothingSetAside(); err != nil {
+		return err
+	}
+	if unmountErr == nil {
+		return f.audit(judge)
+	}
+	if n := f.machine.OpenHandles(); n > 0 {
+		return fmt.Errorf("%d backing handles are open after: %w", n, unmountErr)
+	}
+	return errors.Join(f.excuse(unmountErr), checkCache(f.machine.Kill()))
+}
+
+// retry is an application that, told of an error, waits for the fault to pass and tries once more.
+func (f *failure) retry(op *operation, stage func() error) error {
+	if op == nil {
+		op = new(operation)
+	}
+	f.writing = op.changes
+	defer func() { f.writing = noFile }()
+	err := stage()
+	if err == nil {
+		delete(f.direct, op.syncs)
+		return nil
+	}
+	if wrong := new(mismatch); errors.As(err, wrong) && f.syncFailed && f.direct[wrong.file] {
+		if f.volume.Sync(f.node(wrong.file)) != nil {
+			return errGaveUp
+		}
+	}
+	if err := f.excuse(err); err != nil {
+		return err
+	}
+	f.left = 0
+	f.machine.Advance(2 * time.Second)
+	if f.syncFailed && op.changes == noFile && len(f.direct) > 0 && !(len(f.direct) == 1 && f.direct[noFile]) {
+		return errGaveUp
+	}
+	if op.onNames {
+		if found, err := observeVolume(f.volume); err == nil && f.model.judgeNames(found) == nil {
+			return nil
+		}
+	}
+	if err := stage(); err != nil {
+		if f.volume == nil || f.device == fake.Backing || errors.As(err, new(mismatch)) {
+			return fmt.Errorf("the fault is over, yet: %w", err)
+		}
+		return errGaveUp // an SSD that has failed may stay retired
+	}
+	return nil
+}
