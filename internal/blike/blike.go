@@ -65,14 +65,14 @@ type file struct {
 }
 
 type block struct {
-	key  policy.Key
-	live bool
+	key         policy.Key
+	live, dirty bool
 }
 
 type bucket struct {
-	number address
-	live   int
-	place  *list.Element // nil while open
+	number      address
+	live, dirty int
+	place       *list.Element // nil while open
 }
 
 // NewReplay makes an empty cache on an SSD that offers the layout's capacity. Of
@@ -205,10 +205,11 @@ func (r *Replay) hit(at address) error {
 func (r *Replay) store(f *file, key policy.Key, dirty bool) error {
 	at := r.next
 	b := &r.buckets[at/r.bucketSize]
-	r.blocks[at], f.index[key.Block] = block{key, true}, at
+	r.blocks[at], f.index[key.Block] = block{key, true, dirty}, at
 	b.live++
 	if dirty {
 		f.dirty[key.Block] = struct{}{}
+		b.dirty++
 		r.dirty++
 	}
 	r.stats.BlockWrites++
@@ -241,9 +242,7 @@ func (r *Replay) drop(at address) {
 	}
 	key, b := r.blocks[at].key, &r.buckets[at/r.bucketSize]
 	f := r.files[key.File]
-	r.dirty -= len(f.dirty)
-	delete(f.dirty, key.Block)
-	r.dirty += len(f.dirty)
+	r.markClean(f, at)
 	delete(f.index, key.Block)
 	r.blocks[at].live = false
 	if b.live--; b.live > 0 {
@@ -254,6 +253,15 @@ func (r *Replay) drop(at address) {
 	}
 	for i := address(0); r.spec.discard && i < r.bucketSize; i++ {
 		r.ftl.trim(b.number*r.bucketSize + i)
+	}
+}
+
+func (r *Replay) markClean(f *file, at address) {
+	if k := &r.blocks[at]; k.dirty {
+		k.dirty = false
+		delete(f.dirty, k.key.Block)
+		r.buckets[at/r.bucketSize].dirty--
+		r.dirty--
 	}
 }
 
@@ -279,12 +287,12 @@ func (r *Replay) cleanFile(id policy.FileID) error {
 }
 
 func (r *Replay) cleanBucket(b *bucket) error {
+	if b.dirty == 0 {
+		return nil
+	}
 	var keys []policy.Key
 	for _, k := range r.blocks[b.number*r.bucketSize:][:r.bucketSize] {
-		if !k.live {
-			continue
-		}
-		if _, dirty := r.files[k.key.File].dirty[k.key.Block]; dirty {
+		if k.dirty {
 			keys = append(keys, k.key)
 		}
 	}
@@ -296,8 +304,7 @@ func (r *Replay) clean(keys []policy.Key) error {
 	slices.SortFunc(keys, func(a, b policy.Key) int { return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Block, b.Block)) })
 	for i, key := range keys {
 		f := r.files[key.File]
-		delete(f.dirty, key.Block)
-		r.dirty--
+		r.markClean(f, f.index[key.Block])
 		r.disk(true, key.File, int64(key.Block)*blockSize, blockSize)
 		err := r.ftl.read(f.index[key.Block])
 		if err == nil && (i == 0 || keys[i-1] != policy.Key{File: key.File, Block: key.Block - 1}) {
