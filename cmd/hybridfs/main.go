@@ -96,7 +96,7 @@ The exit status is 0 on success, 2 on wrong usage and 1 otherwise.`,
 	).Replace(root.UsageTemplate()))
 	root.AddCommand(newMountCommand(), newUmountCommand(), newStatsCommand(), newTopCommand())
 	root.AddCommand(newSteerCommands()...)
-	root.AddCommand(newCheckCommand(), newRecoverCommand(), newSimCommand())
+	root.AddCommand(newCheckCommand(), newRecoverCommand(), newSimCommand(), newBenchCommand())
 	root.AddCommand(newProfileCommand(), newManualCommand())
 	return root
 }
