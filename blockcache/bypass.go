@@ -66,11 +66,15 @@ func (f *File) bypass(flags WriteFlags, change func(h hdd.Handle) error) error {
 		w.version++
 		w.directs++
 		w.dataTicket, w.lastWrite = c.open, c.cfg.Now()
-		if flags&KeepMtime != 0 {
+		switch {
+		case flags&KeepMtime != 0:
 			f.flags |= flagTimed
-		} else {
+		case w.blind:
+			f.mtime, f.flags = timeOf(w.lastWrite), f.flags|flagTimed
+		default:
 			f.mtime = now.mtime
 		}
+		c.awaitSync(f)
 	})
 	return err
 }
@@ -96,7 +100,10 @@ func (f *File) beginModifying(access hdd.Access) (hdd.Handle, Ticket, error) {
 		f.changed()
 	}
 	switch {
-	case f.orphaned, f.home == nil && !c.cfg.WritePolicy.Absorbs() && c.failure == nil:
+	case f.orphaned:
+		// The disk may yet undo the unlink, and recovery must not then find the old fingerprint.
+		return h, Ticket(w.announced), nil
+	case f.home == nil && !c.cfg.WritePolicy.Absorbs() && c.failure == nil:
 		// No crash can find the file in the log without the flag.
 		return h, 0, nil
 	case c.failure != nil, f.loggedFlags&flagWriting == 0, (w.absorbed || c.cfg.WritePolicy.Absorbs()) && c.leaseRunsOut():

@@ -103,7 +103,8 @@ type commitState struct {
 
 	durableLease time.Time
 	crashLease   hdd.Time
-	resumed      bool
+	// judged is set once no recovered file's fate depends on crashLease, and resumed once recovery is over.
+	judged, resumed bool
 	// skew is how far backing's clock has been seen ahead of ours.
 	skew time.Duration
 }
@@ -132,6 +133,9 @@ type fileTable struct {
 	unused []*File
 	// pending lists the files that need a round of write-back, longest waiting first.
 	pending list.List
+	// bypassed holds the files with direct changes that persist's own barrier must sync, since bypassedAt.
+	bypassed   []*File
+	bypassedAt time.Time
 	// modifying counts the changes to backing that are under way.
 	modifying int
 }
@@ -250,7 +254,8 @@ func (c *Cache) sweepNow() error {
 // Resume ends recovery and starts the background work.
 func (c *Cache) Resume() {
 	c.mu.Lock()
-	c.resumed, c.durableLease = true, time.Time{}
+	c.judge()
+	c.resumed = true
 	c.mu.Unlock()
 	if !c.cfg.Manual {
 		c.startBackground()

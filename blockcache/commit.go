@@ -170,7 +170,7 @@ func (c *Cache) logItem(x logged) error {
 // leaseToLog puts the lease on backing's clock. Until every recovered file has
 // been judged, it stays that of the mount that crashed.
 func (c *Cache) leaseToLog(lease time.Time) hdd.Time {
-	if !c.resumed {
+	if !c.judged {
 		return c.crashLease
 	}
 	return timeOf(lease.Add(c.skew))
@@ -179,6 +179,25 @@ func (c *Cache) leaseToLog(lease time.Time) hdd.Time {
 // noteClock learns from a ctime, which nobody can set, how far backing's clock is ahead.
 func (c *Cache) noteClock(attr hdd.Attr) {
 	c.skew = max(c.skew, time.Unix(attr.Ctime.Sec, int64(attr.Ctime.Nsec)).Sub(c.cfg.Now()))
+}
+
+func (c *Cache) judge() {
+	if !c.judged {
+		c.judged, c.durableLease = true, time.Time{}
+	}
+}
+
+// Lease precedes a change that recovery makes to backing, so that the next
+// recovery takes it for ours. Every Foreign file must have been dealt with.
+func (c *Cache) Lease() error {
+	c.mu.Lock()
+	c.judge()
+	open, due := c.open, c.leaseRunsOut()
+	c.mu.Unlock()
+	if !due {
+		return nil
+	}
+	return c.commitThrough(open)
 }
 
 func (c *Cache) leaseRunsOut() bool { return c.durableLease.Sub(c.cfg.Now()) < leaseTime/2 }

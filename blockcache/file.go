@@ -62,7 +62,7 @@ type work struct {
 	generation uint64
 	// ticket is the commit of the last change, and dataTicket that of the last one but to times.
 	ticket, dataTicket commitNo
-	// announced is the commit since which every logged version has had the writing flag.
+	// announced is the commit since which the log has had the writing flag, or the file's tombstone.
 	announced     commitNo
 	changedAt     hdd.Time
 	reads, writes sequence
@@ -77,6 +77,8 @@ type work struct {
 	vague bool
 	// directs counts the changes that bypassed the log; the first directsSynced are durable.
 	directs, directsSynced uint64
+	// awaitingSync is set while the file is in Cache.bypassed.
+	awaitingSync bool
 	// truncations counts those among them that set the size.
 	truncations uint64
 	// absorbed is set once the log has held anything that backing was owed.
@@ -208,6 +210,9 @@ func (f *File) orphan() {
 	c.unbind(f)
 	c.bury(f)
 	if f.work != nil {
+		if f.queued {
+			f.work.announced = c.open
+		}
 		f.changed()
 		c.record(Event{Op: OpDelete, File: f.id})
 	}

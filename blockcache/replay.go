@@ -46,7 +46,7 @@ func NewReplay(cfg Config, layout Layout, disk func(write bool, file policy.File
 	start, clock := time.Unix(0, 0), cfg.Clock
 	cfg.Manual, cfg.Now = true, func() time.Time { return start.Add(clock.Now()) }
 	c := newCache(nil, layout, cfg)
-	c.disk, c.open, c.resumed = replayDisk{}, 1, true
+	c.disk, c.open, c.judged, c.resumed = replayDisk{}, 1, true, true
 	c.prime()
 	return &Replay{cache: c, disk: disk, files: map[policy.FileID]*File{}, zeros: make([]byte, chunkBytes)}, nil
 }

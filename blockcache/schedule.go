@@ -76,15 +76,62 @@ func (c *Cache) due() (files []*File, urgent bool, next time.Time) {
 
 // writeBackDue runs one round in the background. It returns when the next one is due.
 func (c *Cache) writeBackDue() (next time.Time, err error) {
+	syncAt, err := c.syncBypassed()
 	files, urgent, next := c.due()
 	if len(files) == 0 {
-		return next, nil
+		if next.IsZero() || !syncAt.IsZero() && syncAt.Before(next) {
+			next = syncAt
+		}
+		return next, err
 	}
 	pace := c.yield
 	if urgent || c.cfg.Manual {
 		pace = func(int) {}
 	}
-	return c.cfg.Now(), c.runRound(files, roundBlocks, pace)
+	return c.cfg.Now(), cmp.Or(c.runRound(files, roundBlocks, pace), err)
+}
+
+// awaitSync enters a file for the barrier that persist runs by itself. The log's commits do not cover a direct change.
+func (c *Cache) awaitSync(f *File) {
+	if c.cfg.WritePolicy != Persist || f.work.awaitingSync {
+		return
+	}
+	if len(c.bypassed) == 0 {
+		c.bypassedAt = c.cfg.Now()
+		c.wakeWriteback.ring()
+	}
+	f.work.awaitingSync, c.bypassed = true, append(c.bypassed, f)
+}
+
+// syncBypassed is that barrier. It returns when it is next due.
+func (c *Cache) syncBypassed() (next time.Time, err error) {
+	c.mu.Lock()
+	now := c.cfg.Now()
+	var files []*File
+	if len(c.bypassed) > 0 && now.Sub(c.bypassedAt) >= settleDelay-commitDelay {
+		c.bypassed = slices.DeleteFunc(c.bypassed, func(f *File) bool {
+			w := f.work
+			if w != nil && w.directs > w.directsSynced && !f.orphaned {
+				if len(files) == roundFiles || !w.flushing.TryLock() {
+					return false
+				}
+				f.users++
+				files = append(files, f)
+			}
+			if w != nil {
+				w.awaitingSync = false
+			}
+			return true
+		})
+	}
+	if len(c.bypassed) > 0 {
+		next = now.Add(max(c.bypassedAt.Add(settleDelay-commitDelay).Sub(now), yieldTime))
+	}
+	c.mu.Unlock()
+	if len(files) > 0 {
+		err = c.runRound(files, 0, func(int) {})
+	}
+	return next, err
 }
 
 // yield lets foreground misses have the disk, for a while.

@@ -40,7 +40,7 @@ func (v *Volume) recover() error {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*foundFile) error{r.find, r.place, r.clear, r.restoreAttrs} {
+	for _, step := range []func(*foundFile) error{r.find, r.judge, r.place, r.clear, r.restoreAttrs} {
 		for _, f := range r.files {
 			if err := step(f); err != nil {
 				return fmt.Errorf("%q: %w", f.anyPath(), err)
@@ -149,14 +149,33 @@ func (r *recovery) find(f *foundFile) error {
 			f.at, f.attr, r.owners[path] = append(f.at, path), attr, f
 		}
 	}
-	switch {
-	case len(f.at) == 0 || f.is(flagCreated) && f.attr.Size == 0:
-	case f.file != nil:
-		f.foreign = f.file.Foreign(f.attr)
-	default:
+	return nil
+}
+
+// judge gives way to what someone else has written since the crash.
+func (r *recovery) judge(f *foundFile) error {
+	if len(f.at) == 0 {
+		return nil
+	} else if f.file == nil {
 		f.foreign = r.cache.WrittenSinceCrash(f.attr)
+	} else if f.foreign = f.file.Foreign(f.attr); f.foreign {
+		if err := r.lose(f); err != nil {
+			return err
+		}
+	}
+	if f.foreign && f.deleted() {
+		f.flags = 0
+		r.cache.PutNotes(nil, blockcache.Note{ID: f.id})
 	}
 	return nil
+}
+
+// lose sets our version of a file aside.
+func (r *recovery) lose(f *foundFile) error {
+	file := f.file
+	defer file.Close()
+	f.file = nil
+	return file.Lose(lostFile{r.Volume, f.anyPath()})
 }
 
 func (r *recovery) changed(inodes ...*inode) {
@@ -167,14 +186,15 @@ func (r *recovery) changed(inodes ...*inode) {
 
 // attach hands a file that needs write-back to the running volume, and drops every other note.
 func (r *recovery) attach(f *foundFile) error {
-	if f.file != nil && len(f.at) > 0 && !f.foreign {
+	switch {
+	case f.file == nil:
+	case len(f.at) > 0:
 		return r.reattach(f)
-	}
-	if f.file != nil {
-		defer f.file.Close()
-		if len(f.at) == 0 && (f.deleted() || f.is(flagVolatile)) {
-			f.file.Discard()
-		} else if err := f.file.Lose(lostFile{r.Volume, f.anyPath()}); err != nil {
+	case f.deleted() || f.is(flagVolatile) && !f.foreign:
+		f.file.Discard()
+		f.file.Close()
+	default:
+		if err := r.lose(f); err != nil {
 			return err
 		}
 	}
@@ -196,7 +216,7 @@ func (r *recovery) reattach(f *foundFile) error {
 	defer r.release(in)
 	if in.file != f.file {
 		// Two notes lead to one file. Only the first can be right.
-		f.foreign = true
+		f.at, f.foreign = nil, true
 		return r.attach(f)
 	}
 	r.journaling = true

@@ -56,11 +56,12 @@ func (r *recovery) placeAt(f *foundFile, want string) error {
 	owner := r.owners[want]
 	switch {
 	case !taken:
-	case owner == nil && len(f.at) == 0 && attr.IsRegular() && attr.Size == 0:
+	case owner == nil && len(f.at) == 0 && attr.IsRegular() && attr.Size == 0 && !r.cache.WrittenSinceCrash(attr):
 		// An earlier recovery made it, or the disk is ahead by a creation. Either way it has nothing to lose.
 		f.identity = attr.ID
 		return r.find(f)
-	case owner == nil || !owner.is(flagMoved) || slices.Contains(owner.wants, want) || owner.foreign && len(owner.wants) == 0:
+	case owner == nil || !owner.is(flagMoved) || slices.Contains(owner.wants, want):
+		f.foreign = f.foreign || len(f.at) == 0 && r.cache.WrittenSinceCrash(attr)
 		return nil
 	case !owner.complete():
 		if taken, err = false, r.move(owner, want, owner.parking(want)); err != nil {
@@ -89,6 +90,9 @@ func (r *recovery) placeAt(f *foundFile, want string) error {
 }
 
 func (r *recovery) create(f *foundFile, l link) error {
+	if err := r.cache.Lease(); err != nil {
+		return err
+	}
 	return l.dir.use(hdd.ForPath, func(dir hdd.Handle) error {
 		h, err := dir.Create(l.name, f.mode)
 		if err != nil {
@@ -149,7 +153,7 @@ func (r *recovery) disown(path string) {
 
 // clear takes away the names that the file should not have, unless it lacks one that it should.
 func (r *recovery) clear(f *foundFile) error {
-	for f.is(flagMoved) && (!f.foreign || len(f.wants) > 0) {
+	for f.is(flagMoved) {
 		path, ok := f.spare()
 		if !ok {
 			return nil
