@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +20,8 @@ import (
 	"github.com/hybridfs/hybridfs/internal/sim"
 	"github.com/hybridfs/hybridfs/internal/trace"
 )
+
+const longTrace = 30_000_000 // accesses
 
 func newSimCommand() *cobra.Command {
 	var s simSettings
@@ -57,6 +60,11 @@ func runSim(cmd *cobra.Command, s *simSettings, path string) error {
 		return err
 	}
 
+	if spool.Accesses > longTrace {
+		// The heap is then a few large arrays: cheap to collect, and too large to let double.
+		defer debug.SetGCPercent(debug.SetGCPercent(25))
+		debug.FreeOSMemory()
+	}
 	simulator := sim.New(spool, s.Options)
 	stop := keepDrawing(meter, func() { meter.share("simulating", simulator.Progress()) })
 	page, err := simulatePage(cmd.Context(), simulator, s, filepath.Base(path))
