@@ -55,6 +55,9 @@ func OpenFile(path string, readOnly bool) (Store, error) {
 	}
 	s := &fileStore{file: file}
 	s.direct.Store(s.setFlags(unix.O_DIRECT) == nil)
+	// After a failed sync the kernel may still hold, as clean, pages that never
+	// reached the device. Recovery must not read those. This is only advice.
+	_ = s.call("fadvise", func(fd int) error { return unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED) })
 	return s, nil
 }
 

@@ -66,7 +66,9 @@ func (o *outsider) meddle() error {
 	// An edit within moments of the crash cannot be told from our own interrupted write-back.
 	o.machine.Advance(time.Hour)
 	name := o.before.paths[0][1:]
-	o.text = bytes.Repeat([]byte("theirs "), 3*blockSize)[:oneOf(o.dice, len(o.before.data), 1+o.dice.IntN(3*blockSize))%(20*blockSize)]
+	// An empty file has nothing to lose, and recovery may take it for one that it made itself.
+	size := max(oneOf(o.dice, len(o.before.data), o.dice.IntN(3*blockSize)), 1)
+	o.text = bytes.Repeat([]byte("theirs "), size)[:size]
 	o.theirs = o.victim
 	if o.dice.IntN(2) == 0 {
 		o.note(fmt.Sprintf("an outsider rewrites %s (%v) with %d bytes", name, o.victim, len(o.text)), nil)

@@ -176,7 +176,7 @@ func checkCache(m *fake.Machine) error {
 func (s *session) nothingSetAside() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.aside) > 0 {
+	if len(s.aside) > 0 && !s.staleLog {
 		return fmt.Errorf("%q was set aside, though nobody else touched it", s.aside[0].path)
 	}
 	return nil

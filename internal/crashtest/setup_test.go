@@ -46,6 +46,8 @@ type setup struct {
 	// deeper into its corner than an even mix ever does.
 	weights []int
 	trace   bool
+	// staleLog says that the SSD has failed, so its log may hold old versions, which recovery sets aside.
+	staleLog bool
 }
 
 func oneOf[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }

@@ -100,7 +100,7 @@ func (f *failure) run(s setup) error {
 	if err := ses.run(f.endure); err != nil {
 		return err
 	}
-	ses.odds = 1
+	ses.odds, s.staleLog = 1, f.device == fake.Flash
 	ses.maybeCrash("at the end")
 	_, err := recoverAll(s, ses.images, rand.New(rand.NewPCG(s.seed, uint64(f.first))))
 	return err

@@ -149,8 +149,13 @@ func (h *handle) StartWriting() {}
 func (h *handle) DropPages(off, length int64) {
 	h.m.mu.Lock()
 	defer h.m.mu.Unlock()
-	n := h.inode
-	if !n.forgot || h.closed {
+	if !h.closed {
+		h.inode.dropPages(off, length)
+	}
+}
+
+func (n *inode) dropPages(off, length int64) {
+	if !n.forgot {
 		return
 	}
 	stored := n.syncedContent.clone()

@@ -117,6 +117,7 @@ func (n *inode) clone() *inode {
 	c.history, c.unsynced = slices.Clone(n.history), slices.Clone(n.unsynced)
 	c.content, c.syncedContent = n.content.clone(), n.syncedContent.clone()
 	c.entries, c.syncedEntries = maps.Clone(n.entries), maps.Clone(n.syncedEntries)
+	c.dropPages(0, 0)
 	return &c
 }
 

@@ -51,8 +51,9 @@ type Call struct {
 
 // Hook runs before each call that can fail, with no lock held. It may block, and
 // may take crash images. If it returns an error, the call fails with it and
-// changes nothing, except as Short says, and except that a failed sync forgets
-// the unsynced pages: they can still be read, but no later sync saves them.
+// changes nothing, except as Short says, and except that a failed sync may
+// forget the unsynced pages (on backing it always does): they can still be read,
+// but no later sync saves them.
 type Hook func(Call) error
 
 // Short is an error for a Hook to return. A WriteAt then stores half of its bytes before it fails.
@@ -199,6 +200,7 @@ func (m *Machine) PowerCut(seed uint64) *Machine {
 
 // Kill returns the machine as the next process finds it after kill -9: every
 // completed call shows, and what was not synced can still be lost in a PowerCut.
+// Pages that a failed sync forgot have left the kernel's cache.
 func (m *Machine) Kill() *Machine {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -98,6 +98,7 @@ func TestAFailedSyncForgetsThePages(t *testing.T) {
 	require.NoError(t, file.Sync())
 	require.Equal(t, []string{"f=old"}, outcomes(m))
 	require.Equal(t, "new", string(must(m.ReadFile("f"))))
+	require.Equal(t, "old", string(must(m.Kill().ReadFile("f"))))
 	file.DropPages(0, pageSize)
 	require.Equal(t, "old", string(must(m.ReadFile("f"))))
 }

@@ -19,8 +19,13 @@ type flash struct {
 	unsynced      []flashWrite
 }
 
+// clone leaves out the pages that a failed sync forgot.
 func (f *flash) clone() *flash {
-	return &flash{shown: slices.Clone(f.shown), synced: slices.Clone(f.synced), unsynced: slices.Clone(f.unsynced)}
+	c := &flash{shown: slices.Clone(f.synced), synced: slices.Clone(f.synced), unsynced: slices.Clone(f.unsynced)}
+	for _, w := range f.unsynced {
+		copy(c.shown[w.first:], w.pages)
+	}
+	return c
 }
 
 // afterPowerCut keeps each unsynced write whole, in part or not at all. Any
@@ -118,10 +123,12 @@ func (s *store) Sync() error {
 	defer runtime.Gosched() // lets writes slip in that this sync does not cover
 	s.m.mu.Lock()
 	defer s.m.mu.Unlock()
-	if fault != nil {
-		s.m.flash.unsynced = nil
+	if fault == nil {
+		s.m.flash.sync()
+	} else if f := s.m.flash; len(f.unsynced) > 0 {
+		// Every other time the writes are gone; otherwise they may yet arrive.
+		f.unsynced = f.unsynced[:len(f.unsynced)*(s.m.calls%2)]
 	}
-	s.m.flash.sync()
 	return fault
 }
 
