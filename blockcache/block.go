@@ -88,6 +88,9 @@ func (c *Cache) vacate(f *File, b blockNo, k *container, page int) {
 		c.markClean(f, b, k, page)
 	}
 	c.disown(k, page)
+	if c.ram != nil {
+		c.ram.forget(c.slotOf(k, page), k.uses.Load())
+	}
 	k.live.unset(page)
 	k.liveCount--
 	c.liveBlocks--

@@ -30,6 +30,7 @@ type Cache struct {
 	id       cacheID
 	flash    flashdev.Store
 	dev      *flashdev.Device
+	ram      *ramTier
 	hasBytes bool
 	disk     Disk
 	// slack is how far a container policy may overshoot while reclaim catches up.
@@ -115,6 +116,8 @@ type blockState struct {
 	placer         policy.ContainerPolicy // nil for a block policy
 	policyCapacity int
 	sealing        []*container
+	// evictedBuckets were sealed with dirty blocks.
+	evictedBuckets []*container
 
 	liveBlocks, keptBlocks, dirtyBlocks, pinnedBlocks int
 
@@ -142,9 +145,10 @@ type fileTable struct {
 
 func newCache(store flashdev.Store, layout Layout, cfg Config) *Cache {
 	cfg = cfg.withDefaults(layout)
+	ram, clock := newRAMTier(cfg, store != nil)
 	c := &Cache{
 		cfg: cfg, layout: layout, reserves: reservesOf(layout.Containers), flash: store, hasBytes: store != nil,
-		dev: flashdev.New(store, layout.Geometry, cfg.Model, cfg.Clock), background: newBackground(),
+		dev: flashdev.New(store, layout.Geometry, cfg.Model, clock), ram: ram, background: newBackground(),
 	}
 	c.committed.L = &c.mu
 	c.containers = make([]container, layout.Containers)

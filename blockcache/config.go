@@ -80,8 +80,11 @@ type Config struct {
 	// StreamBytes is the length from which a sequential write bypasses the log.
 	// 0 picks one that suits the capacity.
 	StreamBytes int64
-	Model       flashdev.Model
-	Clock       flashdev.Clock
+	// RAMSize, unless 0, is the bytes of a tier above flash. The zero RAMPolicy is sac.
+	RAMSize   int64
+	RAMPolicy policy.Spec
+	Model     flashdev.Model
+	Clock     flashdev.Clock
 	// Now is the wall clock; nil is time.Now.
 	Now      func() time.Time
 	Logger   *slog.Logger
@@ -104,7 +107,7 @@ func (c Config) Validate() error {
 	case c.StreamBytes < 0:
 		return fmt.Errorf("the stream length %d is negative", c.StreamBytes)
 	}
-	return nil
+	return c.validateRAM()
 }
 
 func (c Config) withDefaults(l Layout) Config {
@@ -115,6 +118,9 @@ func (c Config) withDefaults(l Layout) Config {
 		c.Clock = flashdev.RealClock(false)
 	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.Policy.Buckets() {
+		c.StreamBytes = cmp.Or(c.StreamBytes, int64(c.Policy.BucketBlocks(l.Pages))*blockSize)
+	}
 	c.StreamBytes = cmp.Or(c.StreamBytes, min(32<<20, int64(l.Capacity)*blockSize/4))
 	return c
 }

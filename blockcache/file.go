@@ -89,10 +89,12 @@ type work struct {
 	// lost is a failure that the next barrier has to report.
 	lost error
 
-	queue        *list.Element
-	since        time.Time
-	lastWrite    time.Time
-	cursor       blockNo
+	queue     *list.Element
+	since     time.Time
+	lastWrite time.Time
+	cursor    blockNo
+	// evicted, if set, is all that the next round is to take.
+	evicted      []blockNo
 	stall        error
 	retries      int
 	retryAt      time.Time

@@ -139,6 +139,7 @@ func (c *Cache) seal(s policy.Stream) {
 	k.state, k.runs, c.streams[s] = stateSealed, slices.Clone(k.runs), nil
 	c.queue(k)
 	c.costs.add(k)
+	c.noteSealed(k)
 	if c.placer != nil {
 		c.placer.Sealed(policy.Container(k.id), s)
 	}

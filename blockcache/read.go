@@ -36,6 +36,8 @@ const (
 	forReader purpose = iota
 	// forWarming fills without asking, and reads nothing that is cached.
 	forWarming
+	// forFilling is forWarming on behalf of a miss: it is not recorded, and waits for no room.
+	forFilling
 	// forUs leaves no trace.
 	forUs
 )
@@ -100,12 +102,15 @@ func (f *File) readBlocks(first blockNo, p []byte, why purpose) (int64, error) {
 		var err error
 		if piece.container == nil {
 			err = f.fetch(piece, part, why)
-		} else if err = f.readFlash(piece, part); errors.Is(err, errMoved) {
+		} else if err = f.readPiece(piece, part); errors.Is(err, errMoved) {
 			_, err = f.readBlocks(piece.block, part, forUs)
 		}
 		if err != nil {
 			return 0, err
 		}
+	}
+	if why == forReader && c.cfg.Policy.Buckets() {
+		f.fillBuckets(pieces)
 	}
 	return size, nil
 }
@@ -117,7 +122,7 @@ func (f *File) plan(pieces []piece, first, end blockNo, p []byte, why purpose) [
 		e, ok := f.index.next(b)
 		if ok && e.block == b {
 			e.count = uint32(min(e.end(), end) - b)
-			if why != forWarming {
+			if why != forWarming && why != forFilling {
 				pieces = c.planCached(pieces, e, pagesOf(p, int(b-first), int(e.count)))
 			}
 			if why == forReader {
@@ -279,9 +284,11 @@ func (f *File) fill(pc piece, p []byte, sums []uint32, overtaken uint32, why pur
 		f.counters.readMisses += uint64(pc.count)
 		c.stats.ReadMisses += uint64(pc.count)
 	}
-	c.record(Event{op, f.id, offsetOf(pc.block), int64(pc.count) * blockSize, f.size})
+	if why != forFilling {
+		c.record(Event{op, f.id, offsetOf(pc.block), int64(pc.count) * blockSize, f.size})
+	}
 	for i := range pc.count {
-		if how == always || c.cfg.Manual {
+		if why == forWarming || c.cfg.Manual {
 			_ = c.awaitRoom() // a failure leaves no room
 		}
 		if !whole || w.version != pc.version || w.bypassing || !c.hasRoom() {

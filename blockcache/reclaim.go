@@ -65,7 +65,7 @@ func (c *Cache) reclaim() error {
 				return err
 			}
 		case victim == nil || futile > 2*patience+len(c.containers):
-			err = c.fail(errLogFull)
+			err = c.fail(fmt.Errorf("%w: reclaim frees nothing", errLogFull))
 		default:
 			var gained bool
 			if gained, err = c.empty(victim, futile >= 2*patience); gained {
@@ -167,7 +167,7 @@ func (c *Cache) empty(k *container, dropClean bool) (gained bool, err error) {
 			c.mu.Lock() //nolint:staticcheck // the gap is the point
 		}
 		if k.live.has(s.page) && !c.copyForward(k, s, pageOf(pages, s.page)) {
-			c.failLocked(errLogFull)
+			c.failLocked(fmt.Errorf("%w: a dirty block cannot be moved", errLogFull))
 			return false, errLogFull
 		}
 	}

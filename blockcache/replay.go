@@ -90,6 +90,11 @@ func (r *Replay) Apply(e Event) error {
 	if err := r.play(e); err != nil {
 		return err
 	}
+	if len(c.evictedBuckets) > 0 {
+		if err := c.writeBackBuckets(); err != nil {
+			return err
+		}
+	}
 	if c.dirtyBlocks > 0 && c.underPressure() {
 		if _, err := c.writeBackDue(); err != nil {
 			return err
@@ -122,6 +127,8 @@ func (r *Replay) play(e Event) error {
 	f.work.sizeHint = e.Size
 	switch e.Op {
 	case OpRead, OpWarm:
+		c.mu.Lock()
+		defer c.mu.Unlock()
 		return r.read(f, e, from, to)
 	case OpWrite:
 		for b := from; b < to; b += chunkBlocks {
@@ -154,11 +161,10 @@ func (r *Replay) play(e Event) error {
 	return nil
 }
 
-// read goes block by block, since one block's admission may evict the next.
+// read goes block by block, since one block's admission may evict the next. Cache.mu is held.
 func (r *Replay) read(f *File, e Event, from, to blockNo) error {
 	c := r.cache
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	missesBefore := c.stats.ReadMisses
 	how, run := always, uint64(0)
 	if e.Op == OpRead {
 		how, run = ifWanted, f.work.reads.advance(from, int(to-from))
@@ -197,13 +203,15 @@ func (r *Replay) read(f *File, e Event, from, to blockNo) error {
 	r.readFlash(hits)
 	r.readBacking(e.File, misses)
 	c.fitPolicy()
+	if c.stats.ReadMisses > missesBefore && c.cfg.Policy.Buckets() {
+		return r.fillBuckets(f, e.File, extent{block: from, count: uint32(to - from)})
+	}
 	return nil
 }
 
 func (r *Replay) readFlash(e extent) {
 	if e.count > 0 {
-		k, page := r.cache.locate(e.slot)
-		_ = r.cache.dev.Read(k.id, page, int(e.count), nil) // a device without bytes cannot fail
+		r.cache.modelRead(e)
 	}
 }
 

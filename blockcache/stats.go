@@ -42,6 +42,7 @@ type Stats struct {
 	// Failure says why the SSD is out of service, or is nil.
 	Failure error
 	Flash   flashdev.Stats
+	RAM     RAMStats
 }
 
 // WriteAmplification is the pages written to flash for each block stored, or 1 before the first.
@@ -96,6 +97,7 @@ func (c *Cache) Stats() Stats {
 	for e := c.pending.Front(); e != nil && !s.PendingData; e = e.Next() {
 		s.PendingData = e.Value.(*File).holdsData() //nolint:errcheck // the list holds nothing else
 	}
+	s.RAM = c.ram.stats()
 	total := c.wear.total(c.cfg.Now())
 	s.LifetimeWriteBytes, s.MountedFor = total.pages*blockSize, time.Duration(total.seconds)*time.Second
 	return s

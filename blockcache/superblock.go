@@ -198,4 +198,4 @@ func pagesOf(p []byte, first, count int) []byte {
 	return p[first*blockSize : (first+count)*blockSize]
 }
 
-func isZero(p []byte) bool { return len(bytes.TrimLeft(p, "\x00")) == 0 }
+func isZero(p []byte) bool { return bytes.Count(p, []byte{0}) == len(p) }

@@ -25,6 +25,8 @@ type job struct {
 	// readOnly is set if there was no content to write when the handle was opened.
 	readOnly bool
 	err      error
+	// evicted, if set, is all that the job takes.
+	evicted []blockNo
 	// lost is set if a damaged block had to be left out.
 	lost bool
 
@@ -91,6 +93,7 @@ func (c *Cache) writeBack(files []*File, budget int, pace func(blocks int)) []er
 func (j *job) begin() Ticket {
 	f := j.file
 	f.cache.mu.Lock()
+	j.evicted, f.work.evicted = f.work.evicted, nil
 	needed, access := f.needsRound(), hdd.ForRead
 	if f.holdsData() {
 		access = hdd.ForWrite
@@ -115,6 +118,9 @@ func (j *job) take(budget int) int {
 		// What has arrived since the file was opened waits for the next round.
 		j.state.size, j.complete = f.backed, true
 		return 0
+	}
+	if j.evicted != nil {
+		return j.takeEvicted()
 	}
 	if budget >= f.dirtyCount {
 		w.cursor = 0

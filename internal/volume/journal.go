@@ -216,6 +216,7 @@ func (v *Volume) created(l link, in *inode, attr hdd.Attr, chowned bool) {
 			at := j.tick()
 			v.touch(at, l.dir)
 			r.setAttrs(attr)
+			r.mtime = attr.Mtime
 			r.flags, r.noted, r.created, r.moved, in.named = flagMoved|flagCreated, true, at, at, at
 			if j.unlogged > j.synced {
 				r.flags |= flagVolatile

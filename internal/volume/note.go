@@ -14,7 +14,7 @@ import (
 // A note's text is unsigned varints ("n") and counted strings. Paths are relative to the root.
 //
 //	| kind n | volume n | inode n | birth n |                                                  a pinned directory
-//	| kind n | volume n | inode n | birth n | flags n | mode n | uid n | gid n | wants | formers |   a file
+//	| kind n | volume n | inode n | birth n | flags n | mode n | uid n | gid n | seconds n | nanoseconds n | wants | formers |   a file
 //
 // Each list of paths is a count n, and for each path a length n and its bytes.
 type noteKind uint8
@@ -42,6 +42,8 @@ type fileNote struct {
 	identity       hdd.Identity
 	flags          noteFlags
 	mode, uid, gid uint32
+	// mtime is that of the file's creation.
+	mtime hdd.Time
 	// wants must denote the file, and formers must not.
 	wants, formers []string
 }
@@ -73,6 +75,7 @@ func (n *fileNote) encode() []byte {
 	for _, field := range []uint32{uint32(n.flags), n.mode, n.uid, n.gid} {
 		p = binary.AppendUvarint(p, uint64(field))
 	}
+	p = binary.AppendUvarint(binary.AppendUvarint(p, uint64(n.mtime.Sec)), uint64(n.mtime.Nsec))
 	for _, paths := range [][]string{n.wants, n.formers} {
 		p = binary.AppendUvarint(p, uint64(len(paths)))
 		for _, path := range paths {
@@ -84,7 +87,7 @@ func (n *fileNote) encode() []byte {
 
 // size bounds the length of the encoding.
 func (n *fileNote) size() int {
-	size := 64
+	size := 80
 	for _, path := range slices.Concat(n.wants, n.formers) {
 		size += len(path) + 4
 	}
@@ -137,6 +140,7 @@ func decodeNote(text []byte) (noteKind, fileNote, error) {
 	case kindFile:
 		n.flags, n.mode = noteFlags(r.upTo(uint64(2*flagVolatile-1))), uint32(r.upTo(0o7777))
 		n.uid, n.gid = uint32(r.upTo(math.MaxUint32)), uint32(r.upTo(math.MaxUint32))
+		n.mtime = hdd.Time{Sec: int64(r.upTo(math.MaxUint64)), Nsec: uint32(r.upTo(1e9 - 1))}
 		n.wants, n.formers = r.paths(), r.paths()
 	case kindPin:
 	default:

@@ -31,6 +31,8 @@ type foundFile struct {
 	attr hdd.Attr
 	// foreign is set if someone else has written the file since; replay then leaves it alone.
 	foreign bool
+	// remade is set if an empty file stands in for one that the disk lost.
+	remade bool
 }
 
 func (v *Volume) recover() error {

@@ -58,7 +58,7 @@ func (r *recovery) placeAt(f *foundFile, want string) error {
 	case !taken:
 	case owner == nil && len(f.at) == 0 && attr.IsRegular() && attr.Size == 0 && !r.cache.WrittenSinceCrash(attr):
 		// An earlier recovery made it, or the disk is ahead by a creation. Either way it has nothing to lose.
-		f.identity = attr.ID
+		f.identity, f.remade = attr.ID, true
 		return r.find(f)
 	case owner == nil || !owner.is(flagMoved) || slices.Contains(owner.wants, want):
 		f.foreign = f.foreign || len(f.at) == 0 && r.cache.WrittenSinceCrash(attr)
@@ -99,7 +99,7 @@ func (r *recovery) create(f *foundFile, l link) error {
 			return err
 		}
 		f.attr, err = h.Stat()
-		f.identity = f.attr.ID
+		f.identity, f.remade = f.attr.ID, true
 		return errors.Join(err, h.Close())
 	})
 }
@@ -177,7 +177,7 @@ func (r *recovery) restoreAttrs(f *foundFile) error {
 		return nil
 	}
 	l, attr, found, err := r.stat(f.at[0])
-	if !found || attr.UID == f.uid && attr.GID == f.gid && attr.Mode&0o7777 == f.mode {
+	if !found || !f.remade && attr.UID == f.uid && attr.GID == f.gid && attr.Mode&0o7777 == f.mode {
 		return err
 	}
 	return l.dir.use(hdd.ForPath, func(dir hdd.Handle) error {
@@ -190,6 +190,9 @@ func (r *recovery) restoreAttrs(f *foundFile) error {
 		}
 		if err == nil || impossible(err) {
 			err = h.Chmod(f.mode)
+		}
+		if err == nil && f.remade {
+			err = h.SetTimes(nil, &f.mtime)
 		}
 		if impossible(err) {
 			err = nil

@@ -1,0 +1,46 @@
+package blockcache
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/policy"
+)
+
+// bucketReplay runs wlfc, and returns the blocks of a bucket's range.
+func bucketReplay(t *testing.T) (*Replay, int64) {
+	spec, err := policy.Parse("wlfc")
+	require.NoError(t, err)
+	layout := LayoutForBlocks(4096, spec, 0, 0)
+	r, err := NewReplay(Config{Policy: spec, WritePolicy: Persist, WritebackDelay: time.Hour}, layout, nil)
+	require.NoError(t, err)
+	return r, int64(spec.BucketBlocks(layout.Pages))
+}
+
+func TestAMissFillsItsBucketUpToTheFilesEnd(t *testing.T) {
+	r, size := bucketReplay(t)
+	require.NoError(t, r.Apply(Event{Op: OpRead, Offset: (size + 5) * blockSize, Length: blockSize}))
+	require.NoError(t, r.Apply(Event{Op: OpRead, Offset: size * blockSize, Length: size * blockSize}))
+	assert.EqualValues(t, size, r.Stats().ReadHits)
+	require.NoError(t, r.Apply(Event{Op: OpRead, File: 1, Length: blockSize, Size: 3 * blockSize}))
+	assert.EqualValues(t, size+3, r.Stats().BlockWrites)
+}
+
+func TestAFullWriteBucketIsWrittenBackAlone(t *testing.T) {
+	r, size := bucketReplay(t)
+	write := func(block int64) {
+		require.NoError(t, r.Apply(Event{Op: OpWrite, Offset: block * blockSize, Length: blockSize}))
+	}
+	write(3 * size)
+	write(7)
+	for range 2 * size {
+		write(9)
+	}
+	s := r.Stats()
+	assert.EqualValues(t, blockSize, s.BackingWriteBytes, "only block 7 is left alive in the full bucket")
+	assert.EqualValues(t, 2*blockSize, s.DirtyBytes)
+	assert.Zero(t, s.CopyForwards)
+}
