@@ -34,6 +34,9 @@ func (f *File) admittedRanges(miss extent, visit func(from, to blockNo)) {
 // fillBuckets completes the read buckets that the misses among pieces have started.
 func (f *File) fillBuckets(pieces []piece) {
 	c := f.cache
+	if !c.cfg.Policy.FillsBuckets() {
+		return
+	}
 	var ranges []extent
 	c.mu.Lock()
 	for _, pc := range pieces {
@@ -56,6 +59,9 @@ func (f *File) fillBuckets(pieces []piece) {
 
 // fillBuckets is File.fillBuckets without bytes. Cache.mu is held.
 func (r *Replay) fillBuckets(f *File, id policy.FileID, miss extent) (err error) {
+	if !r.cache.cfg.Policy.FillsBuckets() {
+		return nil
+	}
 	f.admittedRanges(miss, func(from, to blockNo) {
 		if size := f.knownBlocks(); size > 0 {
 			to = min(to, blockNo(size))

@@ -12,7 +12,7 @@ import (
 
 // bucketReplay runs wlfc, and returns the blocks of a bucket's range.
 func bucketReplay(t *testing.T) (*Replay, int64) {
-	spec, err := policy.Parse("wlfc")
+	spec, err := policy.Parse("wlfc:fill=1")
 	require.NoError(t, err)
 	layout := LayoutForBlocks(4096, spec, 0, 0)
 	r, err := NewReplay(Config{Policy: spec, WritePolicy: Persist, WritebackDelay: time.Hour}, layout, nil)

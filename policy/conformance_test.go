@@ -10,7 +10,7 @@ import (
 )
 
 func forEachPolicy(t *testing.T, test func(t *testing.T, name string)) {
-	for _, name := range Names() {
+	for _, name := range append(Names(), "wlfc:fill=1") {
 		t.Run(name, func(t *testing.T) { test(t, name) })
 	}
 }
@@ -135,19 +135,20 @@ func skewed(m *model, accesses int) {
 // A change in these counts is a change in the algorithm.
 func TestCountsOnASkewedLoad(t *testing.T) {
 	want := map[string][3]int{
-		"auto":    {50564, 16687, 3775},
-		"lru":     {45012, 64034, 0},
-		"fifo":    {39285, 68660, 0},
-		"lfu":     {53583, 57225, 0},
-		"mq":      {54024, 56776, 0},
-		"arc":     {54106, 56778, 0},
-		"larc":    {54701, 15823, 0},
-		"dualq":   {45988, 63251, 0},
-		"s3fifo":  {54109, 56806, 0},
-		"sac":     {47225, 62277, 0},
-		"wlfc":    {2203, 98228, 0},
-		"ripq":    {50065, 60025, 8603},
-		"pannier": {50497, 43533, 8514},
+		"auto":        {50564, 16687, 3775},
+		"lru":         {45012, 64034, 0},
+		"fifo":        {39285, 68660, 0},
+		"lfu":         {53583, 57225, 0},
+		"mq":          {54024, 56776, 0},
+		"arc":         {54106, 56778, 0},
+		"larc":        {54701, 15823, 0},
+		"dualq":       {45988, 63251, 0},
+		"s3fifo":      {54109, 56806, 0},
+		"sac":         {47225, 62277, 0},
+		"wlfc":        {2998, 97601, 0},
+		"ripq":        {50065, 60025, 8603},
+		"pannier":     {50497, 43533, 8514},
+		"wlfc:fill=1": {2203, 98228, 0},
 	}
 	forEachPolicy(t, func(t *testing.T, name string) {
 		m := newModel(t, name, 2048, 32)

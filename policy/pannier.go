@@ -65,8 +65,6 @@ func newPannier(env Env, s settings) Policy {
 // pannierMaxCredit, in capacities, lets an empty cache fill before the first step of the throttle.
 const pannierMaxCredit = 2
 
-func (c Container) key() Key { return Key{Block: BlockNo(c)} }
-
 func (p *pannier) earn() { p.credit = min(p.credit+p.quota, pannierMaxCredit*float64(p.capacity)) }
 
 func (p *pannier) Hit(req Request) {
@@ -174,11 +172,10 @@ func (p *pannier) Victim() (Container, bool) {
 	if !ok || expires <= p.now {
 		return c, ok
 	}
-	r := p.order.oldest(pannierCold)
-	if r == 0 {
-		r = p.order.oldest(pannierHot)
+	if p.order.len(pannierCold) == 0 {
+		return p.order.oldestContainer(pannierHot), true
 	}
-	return Container(p.order.at(r).key.Block), true
+	return p.order.oldestContainer(pannierCold), true
 }
 
 func (p *pannier) Survives(key Key, at Place) (Stream, bool) {

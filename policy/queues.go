@@ -73,6 +73,13 @@ func (q *queues) oldest(id queueID) ref {
 	return q.entries[ring(id)].next
 }
 
+// key lets queues hold containers.
+func (c Container) key() Key { return Key{Block: BlockNo(c)} }
+
+func (q *queues) oldestContainer(id queueID) Container {
+	return Container(q.at(q.oldest(id)).key.Block)
+}
+
 // add makes an absent key the newest of a queue.
 func (q *queues) add(key Key, id queueID) ref {
 	if q.keys++; 2*q.keys > len(q.buckets) {

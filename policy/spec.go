@@ -116,6 +116,9 @@ func (s Spec) Containers() bool { return s.kind().streams != nil }
 // file. Its open containers then are the cache, and it copies nothing forward.
 func (s Spec) Buckets() bool { return s.kind().buckets }
 
+// FillsBuckets reports whether a read miss is to fetch the whole of that range.
+func (s Spec) FillsBuckets() bool { return s.Buckets() && wlfcFills(s.settings) }
+
 // BucketBlocks is the length of that range for containers of so many pages, and 1 for other policies.
 func (s Spec) BucketBlocks(pages int) int {
 	if !s.Buckets() {

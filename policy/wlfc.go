@@ -13,19 +13,22 @@ import (
 // full, or when it has the lowest priority: the room it had left at its last
 // access, halved periodically. An evicted bucket waits in the erase queue, and
 // nothing is ever copied out of it. Writes longer than a bucket pass by.
+//
+// A read bucket takes the blocks of its range as they are missed. With fill=1
+// the first miss fetches the whole range, as in the paper.
 type wlfc struct {
 	buckets []bucket // by container
 	ranges  map[bucketRange]Container
 	order   queues // of containers: the read buckets, and the erase queue
 	writing ranking
-	filling []Container // the read buckets that are still open, oldest first
-	idle    []Stream    // streams without a bucket; stream 0 never has one
+	filling queues   // the read buckets that are still open
+	idle    []Stream // streams without a bucket; stream 0 never has one
 
 	// routed is the bucket that the next block was sent to.
 	routed bucket
 
 	pages, rangeBlocks int
-	limit, maxWriting  int // in buckets
+	limit, maxFilling  int // in buckets
 	writeShare         float64
 	halveEvery, writes int
 	host               Host
@@ -48,20 +51,25 @@ const (
 	wlfcReading queueID = iota
 	wlfcErasing
 
-	// wlfcFilling is how many read buckets may be open at once.
-	wlfcFilling = 4
-	// wlfcExtraStreams are those of the engine, the open read buckets, and a new bucket with its victim.
-	wlfcExtraStreams = 1 + wlfcFilling + 2
+	// wlfcMaxOpen limits the open buckets of each kind, so that every one has a stream.
+	wlfcMaxOpen = 32000
+	// wlfcFetching is the open read buckets that suffice when each is filled at once.
+	wlfcFetching = 4
+	// wlfcExtraStreams are those of the engine, and of a new bucket and its victim.
+	wlfcExtraStreams = 3
 )
 
 var wlfcOptions = []option{
 	{key: "write", preset: 0.5, min: 0, max: 1},    // the share of buckets that reads cannot take from writes
 	{key: "halve", preset: 4, min: 0.1, max: 1000}, // writes per bucket between halvings
+	{key: "fill", preset: 0, min: 0, max: 1, whole: true},
 }
 
 func wlfcStreamCount(containers int, _ settings) int {
-	return min(containers+wlfcExtraStreams, math.MaxUint16)
+	return min(containers, 2*wlfcMaxOpen) + wlfcExtraStreams
 }
+
+func wlfcFills(s settings) bool { return s[2] == 1 }
 
 // bucketBlocks leaves a bucket room for its headers and summary.
 func bucketBlocks(pages int) int { return max(pages-max(pages/16, 4), 1) }
@@ -70,10 +78,13 @@ func newWLFC(env Env, s settings) Policy {
 	streams := wlfcStreamCount(env.Containers, s)
 	p := &wlfc{
 		buckets: make([]bucket, env.Containers), ranges: map[bucketRange]Container{},
-		order: newQueues(2), writing: newRanking(env.Containers),
+		order: newQueues(2), filling: newQueues(1), writing: newRanking(env.Containers),
 		pages: env.Pages, rangeBlocks: bucketBlocks(env.Pages),
-		maxWriting: streams - wlfcExtraStreams, writeShare: s[0],
+		maxFilling: wlfcMaxOpen, writeShare: s[0],
 		halveEvery: max(int(s[1]*float64(env.Containers)), 1), host: env.Host,
+	}
+	if wlfcFills(s) {
+		p.maxFilling = wlfcFetching
 	}
 	for s := streams - 1; s > 0; s-- {
 		p.idle = append(p.idle, Stream(s))
@@ -158,14 +169,14 @@ func (p *wlfc) open(c Container, b bucket) {
 		return
 	}
 	p.order.add(c.key(), wlfcReading)
-	if p.filling = append(p.filling, c); len(p.filling) > wlfcFilling {
-		p.close(p.filling[0])
+	if p.filling.add(c.key(), 0); p.filling.keys > p.maxFilling {
+		p.close(p.filling.oldestContainer(0))
 	}
 }
 
 // close asks for an open bucket to be sealed.
 func (p *wlfc) close(c Container) {
-	p.filling = slices.DeleteFunc(p.filling, func(o Container) bool { return o == c })
+	p.filling.forget(c.key())
 	if b := &p.buckets[c]; !b.sealed && !b.closing {
 		b.closing = true
 		p.host.Seal(b.stream)
@@ -176,7 +187,7 @@ func (p *wlfc) close(c Container) {
 func (p *wlfc) shrink(limit int) {
 	for {
 		reading, writing := p.order.len(wlfcReading), p.writing.len()
-		tooMany := writing >= p.maxWriting
+		tooMany := writing >= wlfcMaxOpen
 		switch {
 		case reading+writing <= max(limit, 0) && !tooMany:
 			return
@@ -184,7 +195,7 @@ func (p *wlfc) shrink(limit int) {
 			c, _, _ := p.writing.least()
 			p.evict(c)
 		default:
-			p.evict(Container(p.order.at(p.order.oldest(wlfcReading)).key.Block))
+			p.evict(p.order.oldestContainer(wlfcReading))
 		}
 	}
 }
@@ -230,8 +241,7 @@ func (p *wlfc) Victim() (Container, bool) {
 	if p.order.len(wlfcErasing) == 0 {
 		p.shrink(p.order.len(wlfcReading) + p.writing.len() - 1)
 	}
-	r := p.order.oldest(wlfcErasing)
-	return Container(p.order.at(r).key.Block), r != 0
+	return p.order.oldestContainer(wlfcErasing), p.order.len(wlfcErasing) > 0
 }
 
 func (*wlfc) Survives(Key, Place) (Stream, bool) { return 0, false }
