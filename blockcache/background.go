@@ -73,7 +73,7 @@ func (c *Cache) Step() error {
 	c.mu.Lock()
 	c.tidy()
 	c.mu.Unlock()
-	commitErr := c.commitThrough(c.latest())
+	commitErr := c.Commit()
 	c.attest()
 	return cmp.Or(writeErr, reclaimErr, commitErr)
 }
@@ -96,9 +96,7 @@ func (c *Cache) tendLog() (next time.Time, err error) {
 	backlog := c.buffers > 1 || len(c.segments) > 0
 	c.mu.Unlock()
 	if backlog {
-		if err := c.program(); err != nil {
-			return time.Time{}, err
-		}
+		_ = c.program() // a failure is met below
 	}
 	now := c.cfg.Now()
 	c.mu.Lock()
@@ -118,7 +116,7 @@ func (c *Cache) tendLog() (next time.Time, err error) {
 	c.mu.Unlock()
 	switch {
 	case failure != nil:
-		return time.Time{}, failure
+		return time.Time{}, c.leaveLog()
 	case commit:
 		return now, c.commitThrough(open)
 	case attest && !settled:

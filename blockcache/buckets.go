@@ -92,7 +92,7 @@ func (c *Cache) writeBackBuckets() error {
 			f := c.fileByID(key.File)
 			w := f.work
 			if !slices.Contains(files, f) {
-				if len(files) == roundFiles || w.queue == nil || w.retryAt.After(c.cfg.Now()) || !w.flushing.TryLock() {
+				if len(files) == c.cfg.RoundFiles || w.queue == nil || w.retryAt.After(c.cfg.Now()) || !w.flushing.TryLock() {
 					return
 				}
 				f.users++

@@ -20,6 +20,8 @@ type Disk interface {
 	Sync(files []Backing, handles []hdd.Handle) []error
 	// Checkpoint makes durable all that only notes record so far.
 	Checkpoint() error
+	// Revoke records, somewhere else than on the SSD, that the log of this Token must not be used again.
+	Revoke(token string) error
 }
 
 // Cache is one SSD cache. Load it, Start it, settle each Recovered file, and Resume.
@@ -201,6 +203,9 @@ func Format(store flashdev.Store, layout Layout, owner []byte, before *Cache) er
 
 // Owner returns what Format was given.
 func (c *Cache) Owner() []byte { return c.labels.super.owner }
+
+// Token names the log as this mount leaves it, or before Start as the last one did.
+func (c *Cache) Token() string { return fmt.Sprintf("%x-%d", c.id, c.labels.super.mounts) }
 
 // Layout is the cache's shape.
 func (c *Cache) Layout() Layout { return c.layout }

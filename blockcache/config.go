@@ -83,8 +83,10 @@ type Config struct {
 	// RAMSize, unless 0, is the bytes of a tier above flash. The zero RAMPolicy is sac.
 	RAMSize   int64
 	RAMPolicy policy.Spec
-	Model     flashdev.Model
-	Clock     flashdev.Clock
+	// RoundFiles is the most files that one round of write-back keeps open. 0 is 256.
+	RoundFiles int
+	Model      flashdev.Model
+	Clock      flashdev.Clock
 	// Now is the wall clock; nil is time.Now.
 	Now      func() time.Time
 	Logger   *slog.Logger
@@ -119,6 +121,7 @@ func (c Config) withDefaults(l Layout) Config {
 	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	if c.Policy.Buckets() {
+		c.RoundFiles = cmp.Or(max(c.RoundFiles, 0), 256)
 		c.StreamBytes = cmp.Or(c.StreamBytes, int64(c.Policy.BucketBlocks(l.Pages))*blockSize)
 	}
 	c.StreamBytes = cmp.Or(c.StreamBytes, min(32<<20, int64(l.Capacity)*blockSize/4))

@@ -35,6 +35,7 @@ func (c *Cache) failLocked(err error) {
 		}
 	}
 	c.wakeWriteback.ring()
+	c.wakeLog.ring()
 }
 
 // Failed reports whether the SSD is out of service.
@@ -67,12 +68,15 @@ func (c *Cache) leaveLog() error {
 	return nil
 }
 
-// invalidate empties the cache on flash, by giving it a new id.
+// invalidate empties the cache on flash, by giving it a new id, or else has it revoked.
 func (c *Cache) invalidate() error {
 	s := &c.labels.super
 	rand.Read(s.id[:]) //nolint:errcheck // documented never to fail
 	s.clean, s.durable, s.voids = true, 0, nil
-	return c.labels.write(c.dev)
+	if c.labels.write(c.dev) == nil {
+		return nil
+	}
+	return c.disk.Revoke(c.Token())
 }
 
 // outliveLease makes recovery take each file that it would replay for one that

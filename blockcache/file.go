@@ -88,6 +88,10 @@ type work struct {
 	stale      bool
 	// lost is a failure that the next barrier has to report.
 	lost error
+	// distrusted is set once backing may show bytes that its disk does not have. They are not cached again.
+	distrusted    bool
+	failedSyncs   uint64
+	lastSyncError error
 
 	queue     *list.Element
 	since     time.Time
@@ -282,7 +286,7 @@ func (f *File) Pending() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	w := f.work
-	return !f.orphaned && (f.needsRound() || w.lost != nil || w.absorbed && w.ticket > c.durable)
+	return !f.orphaned && (f.needsRound() || w.distrusted || w.absorbed && w.ticket > c.durable)
 }
 
 // HoldsData reports whether the cache has content that backing lacks.

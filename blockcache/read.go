@@ -291,7 +291,7 @@ func (f *File) fill(pc piece, p []byte, sums []uint32, overtaken uint32, why pur
 		if why == forWarming || c.cfg.Manual {
 			_ = c.awaitRoom() // a failure leaves no room
 		}
-		if !whole || w.version != pc.version || w.bypassing || !c.hasRoom() {
+		if !whole || w.version != pc.version || w.bypassing || w.distrusted || !c.hasRoom() {
 			c.stats.DroppedFills += uint64(pc.count - i)
 			c.wakeLog.ring()
 			break

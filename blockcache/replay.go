@@ -252,4 +252,5 @@ func (b replayBacking) Name() string                           { return fmt.Spri
 type replayDisk struct{}
 
 func (replayDisk) Sync(files []Backing, _ []hdd.Handle) []error { return make([]error, len(files)) }
+func (replayDisk) Revoke(string) error                          { return nil }
 func (replayDisk) Checkpoint() error                            { return nil }

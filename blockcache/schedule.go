@@ -12,8 +12,7 @@ import (
 // This file decides what is written back when.
 
 const (
-	// A round takes at most so much, so that space comes free steadily and few descriptors are pinned.
-	roundFiles  = 256
+	// A round takes at most so many blocks, so that space comes free steadily.
 	roundBlocks = 16384
 	// settleDelay caps the wait for the sync that makes written-through blocks outlive a crash.
 	settleDelay = 5 * time.Second
@@ -50,7 +49,7 @@ func (c *Cache) due() (files []*File, urgent bool, next time.Time) {
 		}
 	}
 	blocks := 0
-	for e := c.pending.Front(); e != nil && len(files) < roundFiles && blocks < roundBlocks; e = e.Next() {
+	for e := c.pending.Front(); e != nil && len(files) < c.cfg.RoundFiles && blocks < roundBlocks; e = e.Next() {
 		f := e.Value.(*File) //nolint:errcheck // the list holds nothing else
 		w := f.work
 		ripe := w.since.Add(delay)
@@ -76,6 +75,7 @@ func (c *Cache) due() (files []*File, urgent bool, next time.Time) {
 
 // writeBackDue runs one round in the background. It returns when the next one is due.
 func (c *Cache) writeBackDue() (next time.Time, err error) {
+	_ = c.writeBackBuckets() // a file that fails stays pending, and is retried below
 	syncAt, err := c.syncBypassed()
 	files, urgent, next := c.due()
 	if len(files) == 0 {
@@ -112,7 +112,7 @@ func (c *Cache) syncBypassed() (next time.Time, err error) {
 		c.bypassed = slices.DeleteFunc(c.bypassed, func(f *File) bool {
 			w := f.work
 			if w != nil && w.directs > w.directsSynced && !f.orphaned {
-				if len(files) == roundFiles || !w.flushing.TryLock() {
+				if len(files) == c.cfg.RoundFiles || !w.flushing.TryLock() {
 					return false
 				}
 				f.users++
@@ -207,7 +207,7 @@ func (c *Cache) Drain(ctx context.Context, choose func(Backing) bool, progress f
 	// One order for everybody who waits for several flushing locks.
 	sortByID(chosen)
 	var first error
-	for batch := range slices.Chunk(chosen, roundFiles) {
+	for batch := range slices.Chunk(chosen, c.cfg.RoundFiles) {
 		if err := ctx.Err(); err != nil {
 			for _, f := range batch {
 				f.Close()

@@ -34,8 +34,8 @@ type job struct {
 	ranges []extent
 	state  fileState
 	// complete means that ranges reach to the file's last dirty block.
-	complete    bool
-	truncations uint64
+	complete                 bool
+	truncations, failedSyncs uint64
 	// directsAtFinish counts the direct changes that came before the sync.
 	directsAtFinish uint64
 	taken           time.Time
@@ -113,6 +113,7 @@ func (j *job) take(budget int) int {
 	f, c, w := j.file, j.file.cache, j.file.work
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	j.failedSyncs = w.failedSyncs
 	j.state, j.truncations, j.taken = f.fileState, w.truncations, c.cfg.Now()
 	if j.readOnly {
 		// What has arrived since the file was opened waits for the next round.
@@ -234,11 +235,10 @@ func (j *job) settle(err error) {
 	defer c.mu.Unlock()
 	w.version++
 	if err != nil {
-		if w.directs > w.directsSynced || w.bypassing {
-			// The kernel has forgotten pages of which the log has no dirty copy.
-			c.removeRange(f, 0, endOfBlocks, false)
-			w.lost, w.directsSynced = err, w.directs
-		}
+		f.syncFailed(err)
+		return
+	} else if w.failedSyncs != j.failedSyncs {
+		j.err = w.lastSyncError
 		return
 	}
 	if w.stale {
@@ -264,6 +264,26 @@ func (j *job) settle(err error) {
 	c.record(Event{Op: OpWriteBack, File: f.id, Size: f.size})
 	f.changed()
 	c.fitPolicy()
+}
+
+// SyncFailed tells of a failed fsync of the backing file that the caller made.
+// The kernel reports such a failure once, so no round under way may count as a success.
+func (f *File) SyncFailed(err error) {
+	f.cache.lockForChange()
+	defer f.cache.mu.Unlock()
+	f.syncFailed(err)
+}
+
+func (f *File) syncFailed(err error) {
+	w := f.work
+	w.version++
+	w.failedSyncs++
+	w.lastSyncError = err
+	if w.directs > w.directsSynced || w.bypassing {
+		// The kernel has forgotten pages of which the log has no dirty copy.
+		f.cache.removeRange(f, 0, endOfBlocks, false)
+		w.lost, w.directsSynced, w.distrusted = err, w.directs, true
+	}
 }
 
 func (f *File) cleanFlushed(from, to blockNo) {

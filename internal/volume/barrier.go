@@ -2,7 +2,6 @@ package volume
 
 import (
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/hdd"
 )
 
 // The reasons for which a barrier in persist has to wait for backing.
@@ -95,7 +94,7 @@ func (v *Volume) syncNames(in *inode) error {
 	} else if !altered {
 		return nil
 	}
-	err := in.use(hdd.ForRead, hdd.Handle.Sync)
+	_, err := v.syncInodes([]*inode{in}, nil)
 	if err == nil {
 		v.markSynced([]*inode{in}, upTo)
 	}

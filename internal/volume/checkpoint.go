@@ -3,6 +3,7 @@ package volume
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -14,8 +15,6 @@ import (
 const (
 	// checkpointDelay is that of ext4's own commits.
 	checkpointDelay = 5 * time.Second
-	// syncBatch bounds the descriptors that a checkpoint pins.
-	syncBatch = 128
 	// maxUnretired bounds the memory, and the replay, of names between checkpoints.
 	maxUnretired = 1 << 16
 )
@@ -24,6 +23,13 @@ const (
 type disk struct{ *Volume }
 
 func (d disk) Checkpoint() error { return d.checkpoint() }
+
+func (d disk) Revoke(token string) error {
+	if d.opts.Revocations == nil {
+		return errors.ErrUnsupported
+	}
+	return d.opts.Revocations.Revoke(token)
+}
 
 // Sync takes the directories along if any of the files needs them, so that all share one commit of the disk's journal.
 func (d disk) Sync(files []blockcache.Backing, handles []hdd.Handle) []error {
@@ -92,7 +98,7 @@ func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
 	errs := make([]error, max(len(extra), 1))
 	var failure error
 	for rest := inodes; len(rest) > 0 || len(extra) > 0; extra = nil {
-		batch := rest[:min(len(rest), syncBatch)]
+		batch := rest[:min(len(rest), v.opts.Cache.RoundFiles)]
 		rest = rest[len(batch):]
 		extraErrs, err := v.syncInodes(batch, extra)
 		copy(errs, extraErrs)
@@ -111,22 +117,39 @@ func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
 
 func (v *Volume) syncInodes(inodes []*inode, extra []hdd.Handle) (extraErrs []error, failure error) {
 	handles := slices.Clone(extra)
+	var opened []*inode
 	for _, in := range inodes {
-		h, err := in.Acquire(hdd.ForRead)
+		h, done, err := in.openToSync()
 		if err == nil {
-			defer in.Release()
-			handles = append(handles, h)
+			defer done()
+			handles, opened = append(handles, h), append(opened, in)
 		} else if !absent(err) {
 			failure = cmp.Or(failure, err)
 		}
 	}
 	errs := v.opts.Disk.SyncEach(handles)
-	for _, err := range errs[len(extra):] {
+	for i, err := range errs[len(extra):] {
+		if err != nil && opened[i].file != nil {
+			opened[i].file.SyncFailed(err)
+		}
 		if !absent(err) {
 			failure = cmp.Or(failure, err)
 		}
 	}
 	return errs[:len(extra)], failure
+}
+
+// openToSync opens a regular file anew. Each descriptor hears of a failed
+// write once, and the engine's must not be robbed of that.
+func (in *inode) openToSync() (h hdd.Handle, done func(), err error) {
+	if in.file == nil {
+		h, err = in.Acquire(hdd.ForRead)
+		return h, in.Release, err
+	}
+	in.volume.moving.RLock()
+	defer in.volume.moving.RUnlock()
+	h, err = in.open(hdd.ForRead)
+	return h, func() { _ = h.Close() }, err // nothing was written through it
 }
 
 // retireNames takes out of the notes what backing has made durable.
@@ -155,6 +178,9 @@ func (v *Volume) retireNames(upTo stamp) {
 			}
 			if r.is(flagMoved) {
 				r.flags, r.wants = r.flags&^flagMoved, r.wants[:min(len(r.wants), 1)]
+			}
+			if r.stranded {
+				r.flags, r.noted, r.stranded = 0, false, false
 			}
 		}
 		if r.flags != flags || len(r.formers) != formers {

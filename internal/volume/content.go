@@ -3,6 +3,8 @@ package volume
 import (
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/hybridfs/hybridfs/blockcache"
 )
 
@@ -43,9 +45,22 @@ func (v *Volume) write(in *inode, p []byte, off int64, how blockcache.WriteFlags
 
 // Allocate takes the modes of fallocate.
 func (v *Volume) Allocate(n *Node, mode uint32, off, length int64) error {
+	return v.allocate(n.inode, mode, off, length, 0)
+}
+
+// AllocateKeepingTimes is to Allocate as WriteKeepingTimes is to Write.
+func (v *Volume) AllocateKeepingTimes(n *Node, mode uint32, off, length int64) error {
+	return v.allocate(n.inode, mode, off, length, blockcache.KeepMtime)
+}
+
+func (v *Volume) allocate(in *inode, mode uint32, off, length int64, how blockcache.WriteFlags) error {
 	defer v.space.expire()
-	return v.modify(n.inode, length, func(flags blockcache.WriteFlags) error {
-		return n.inode.file.Allocate(mode, off, length, flags)
+	takes := length
+	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
+		takes = 0
+	}
+	return v.modify(in, takes, func(flags blockcache.WriteFlags) error {
+		return in.file.Allocate(mode, off, length, flags|how)
 	})
 }
 

@@ -53,6 +53,8 @@ type record struct {
 	// left holds the stamp at which the file lost each of its former names.
 	left                    []stamp
 	created, moved, altered stamp
+	// stranded is set while the file has only names that we do not know.
+	stranded bool
 	// busy counts the changes that are noted but not yet made.
 	busy int
 }
@@ -87,8 +89,9 @@ func (v *Volume) recordOf(in *inode) *record {
 		v.hold(in)
 		v.wakeCheckpoint()
 	}
-	if r := in.record; !r.noted {
+	if r := in.record; !r.noted || r.stranded {
 		v.locateRecord(r)
+		r.stranded = r.stranded && len(r.wants) == 0
 	}
 	return in.record
 }
@@ -245,7 +248,7 @@ func (v *Volume) admit(in *inode) (blockcache.WriteFlags, error) {
 		in.gate.RLock()
 		j.mu.Lock()
 		r := in.record
-		noted := r != nil && r.noted
+		noted := r != nil && r.noted && !r.stranded
 		j.mu.Unlock()
 		v.mu.Lock()
 		unlinked := in.unlinked
@@ -295,7 +298,7 @@ func (v *Volume) locate(in *inode) error {
 	if unlinked {
 		return nil
 	}
-	if r := v.recordOf(in); !r.noted && v.notable(r) {
+	if r := v.recordOf(in); v.notable(r) {
 		r.noted = true
 		v.put(nil, r)
 	}
@@ -348,12 +351,12 @@ func (v *Volume) logged(edits []edit, dirs []*inode, apply func() error) error {
 				r.gain(e.lose)
 			}
 			ticket = v.put(nil, r)
-		case len(r.wants) == 0:
+		case len(r.wants) == 0 && !e.last:
+			r.stranded = true
+		case e.last:
 			// The note stays until it is retired. The inode, and its descriptor, need not.
 			gone, e.inode.record, r.inode = append(gone, e.inode), nil, nil
-			if e.last {
-				v.cache.Orphan(e.inode.file)
-			}
+			v.cache.Orphan(e.inode.file)
 		}
 	}
 	v.touch(at, dirs...)
@@ -409,7 +412,9 @@ func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) 
 		if e.gain != "" {
 			r.gain(e.gain)
 		}
-		if len(r.wants) == 0 && !e.last {
+		if e.last {
+			r.wants = nil
+		} else if len(r.wants) == 0 {
 			v.gainOtherName(r, e.lose)
 		}
 		r.flags, r.noted, r.moved = r.flags|flagMoved, true, unapplied

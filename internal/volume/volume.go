@@ -26,6 +26,14 @@ type AsideFile interface {
 	Name() string
 }
 
+// Revocations remembers, off the SSD, the logs that went out of date after
+// their SSD had stopped taking writes. Should it come back, they are not replayed.
+type Revocations interface {
+	// Revoke is durable when it returns.
+	Revoke(token string) error
+	Revoked(token string) bool
+}
+
 // Options say what to open. The caller keeps Disk and Store, and closes them after the volume.
 type Options struct {
 	Disk hdd.Disk
@@ -37,9 +45,12 @@ type Options struct {
 	Layout    *blockcache.Layout
 	Cache     blockcache.Config
 	// Revalidate is negative if nobody else changes backing.
-	Revalidate     time.Duration
-	ReadOnly       bool
+	Revalidate time.Duration
+	ReadOnly   bool
+	// MaxDescriptors bounds the idle handles. Write-back and a checkpoint may each pin half as many more.
 	MaxDescriptors int
+	// Revocations may be nil.
+	Revocations Revocations
 	// SetAside makes the file for our version of path, after someone else changed it.
 	SetAside func(path string) (AsideFile, error)
 }
@@ -85,6 +96,8 @@ type Volume struct {
 // Open formats an empty store, or recovers the cache in it. Dirty data drains in the background.
 func Open(opts Options) (*Volume, error) {
 	opts.Cache.Logger = cmp.Or(opts.Cache.Logger, slog.New(slog.DiscardHandler))
+	opts.MaxDescriptors = cmp.Or(opts.MaxDescriptors, defaultDescriptors)
+	opts.Cache.RoundFiles = min(max(opts.MaxDescriptors/2, 8), 256)
 	if opts.Cache.Now == nil {
 		opts.Cache.Now = time.Now
 	}
@@ -127,6 +140,10 @@ func loadOrFormat(opts Options, self owner, layout *blockcache.Layout) (*blockca
 	if err := self.owns(cache); err != nil {
 		return nil, err
 	}
+	if opts.Revocations != nil && opts.Revocations.Revoked(cache.Token()) {
+		opts.Cache.Logger.Warn("the cache starts empty, because its SSD failed during the last mount; backing has everything")
+		return format(opts, cache.Layout(), self, cache)
+	}
 	for _, finding := range cache.Findings() {
 		opts.Cache.Logger.Warn("the cache has a flaw that costs no data", "flaw", finding)
 	}
@@ -154,7 +171,7 @@ func format(opts Options, layout blockcache.Layout, self owner, before *blockcac
 func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error) {
 	v := &Volume{
 		opts: opts, cache: cache, log: opts.Cache.Logger, journaling: opts.Cache.WritePolicy.Absorbs(),
-		descriptors: hdd.NewDescriptors(cmp.Or(opts.MaxDescriptors, defaultDescriptors)),
+		descriptors: hdd.NewDescriptors(opts.MaxDescriptors),
 		inodes:      map[hdd.Identity]*inode{}, nodes: map[NodeID]*Node{},
 		pinned: map[hdd.Identity]blockcache.NoteID{}, slow: map[string]uint64{},
 		journal: newJournal(), wake: make(chan struct{}, 1), stop: make(chan struct{}),
