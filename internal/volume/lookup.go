@@ -286,7 +286,7 @@ func (v *Volume) renameInCache(inodes ...*inode) {
 // List returns a directory's entries, without "." and "..".
 func (v *Volume) List(dir *Node) (entries []hdd.Entry, err error) {
 	in := dir.inode
-	err = in.use(hdd.ForRead, func(h hdd.Handle) error {
+	err = in.listing(func(h hdd.Handle) error {
 		entries, err = h.List()
 		return err
 	})
@@ -300,6 +300,20 @@ func (v *Volume) List(dir *Node) (entries []hdd.Entry, err error) {
 		}
 	}
 	return entries, err
+}
+
+// listing runs do with a handle that can list the directory. sshfs cannot rewind one, so there each is used once.
+func (in *inode) listing(do func(h hdd.Handle) error) error {
+	if !in.vague {
+		return in.use(hdd.ForRead, do)
+	}
+	return in.use(hdd.ForPath, func(dir hdd.Handle) error {
+		h, err := dir.Open(".", hdd.ForRead)
+		if err != nil {
+			return err
+		}
+		return errors.Join(do(h), h.Close())
+	})
 }
 
 // ParentIno is the inode number of "..".

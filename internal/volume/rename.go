@@ -206,7 +206,7 @@ func (r *rename) listVague(in *inode, path string) {
 		r.vagueBelow = append(r.vagueBelow, path)
 	} else if in.isDir() {
 		// A file that is missed stays under its old path, where its fingerprint guards it.
-		_ = in.use(hdd.ForRead, func(h hdd.Handle) error {
+		_ = in.listing(func(h hdd.Handle) error {
 			r.vagueBelow = appendFiles(r.vagueBelow, h, path)
 			return nil
 		})
