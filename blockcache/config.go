@@ -120,8 +120,8 @@ func (c Config) withDefaults(l Layout) Config {
 		c.Clock = flashdev.RealClock(false)
 	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	c.RoundFiles = cmp.Or(max(c.RoundFiles, 0), 256)
 	if c.Policy.Buckets() {
-		c.RoundFiles = cmp.Or(max(c.RoundFiles, 0), 256)
 		c.StreamBytes = cmp.Or(c.StreamBytes, int64(c.Policy.BucketBlocks(l.Pages))*blockSize)
 	}
 	c.StreamBytes = cmp.Or(c.StreamBytes, min(32<<20, int64(l.Capacity)*blockSize/4))
