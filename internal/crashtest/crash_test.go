@@ -3,6 +3,7 @@ package crashtest
 import (
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"testing"
 )
 
@@ -11,7 +12,7 @@ const laterOps = 12
 
 func TestCrashesKeepEveryPromise(t *testing.T) {
 	forEachSeed(t, envNumber(t, "HYBRIDFS_CRASH_STATES", 1500), "crash states", func(s setup) (int, error) {
-		first := newSession(s, blankImage(), s.seed, min(0.5, 15/float64(s.ops)))
+		first := newSession(s, s.blankImage(), s.seed, min(0.3, 8/float64(s.ops)))
 		if err := first.live(s.ops); err != nil {
 			return 0, err
 		}
@@ -51,7 +52,12 @@ func recoverAll(s setup, images []image, rng *rand.Rand) (int, error) {
 		if next.crashes == mostCrashes {
 			odds = 0
 		}
-		ses := newSession(s, next, rng.Uint64(), odds)
+		settings := s
+		if rng.IntN(8) == 0 {
+			settings = s.reconfigured(rng)
+			next.history = append(slices.Clip(next.history), "new settings: "+settings.String())
+		}
+		ses := newSession(settings, next, rng.Uint64(), odds)
 		var err error
 		if rng.IntN(5) == 0 {
 			err = ses.drain()
@@ -70,7 +76,7 @@ func recoverAll(s setup, images []image, rng *rand.Rand) (int, error) {
 func TestCrashesUnderConcurrentWriters(t *testing.T) {
 	forEachSeed(t, envNumber(t, "HYBRIDFS_CRASH_STATES", 1500)/5+1, "crash states", func(s setup) (int, error) {
 		s.cache.Manual = false
-		first := newSession(s, blankImage(), s.seed, min(0.2, 3/float64(s.ops)))
+		first := newSession(s, s.blankImage(), s.seed, min(0.2, 3/float64(s.ops)))
 		err := first.run(first.mount, first.workTogether, first.unmount, first.nothingSetAside,
 			func() error { return first.audit(first.model.judgePresent) })
 		if err != nil {

@@ -229,6 +229,20 @@ func (m *model) fsync(t tag) {
 	}
 }
 
+func (m *model) fdatasync(t tag) {
+	if len(m.namesOf(t)) > 0 {
+		m.promiseBytes(t, m.seq)
+		m.promiseName(t)
+	}
+}
+
+// doubtTimes allows every file any mtime.
+func (m *model) doubtTimes() {
+	for t := range m.files {
+		m.change(t, func(v *version) { v.stamped = true })
+	}
+}
+
 // promiseAll leaves the present as the only possible state.
 func (m *model) promiseAll() {
 	for p, history := range m.places {

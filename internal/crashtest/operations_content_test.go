@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
@@ -51,16 +52,23 @@ func (w *worker) writing(t tag, off, length, chunk int) *operation {
 	p := w.pattern(length)
 	text := fmt.Sprintf("write %v at %d, %d bytes from %02x, by %d", t, off, length, p[0], chunk)
 	edit := func(data []byte) []byte { copy(data[off:], p); return data }
-	return w.editing(t, text, off+length, edit, func(node *volume.Node) error {
+	op := w.editing(t, text, off+length, edit, nil)
+	write := w.volume.Write
+	if w.kernelTimes {
+		write, op.text = w.volume.WriteKeepingTimes, text+", keeping the times"
+	}
+	op.run = func() error {
 		for done := 0; done < length; {
-			n, err := w.volume.Write(node, slices.Clone(p[done:min(done+chunk, length)]), int64(off+done))
+			n, err := write(w.node(t), slices.Clone(p[done:min(done+chunk, length)]), int64(off+done))
 			if err != nil {
 				return err
 			}
 			done += n
 		}
 		return nil
-	})
+	}
+	op.keepsMtime = w.kernelTimes
+	return op
 }
 
 func (w *worker) planWrite() *operation {
@@ -88,8 +96,12 @@ func (w *worker) planTruncate() *operation {
 	}
 	off, _ := w.span(size)
 	edit := func(data []byte) []byte { return data[:off] }
+	change := volume.Change{Size: new(int64(off))}
+	if w.kernelTimes {
+		change.Mtime = &hdd.Time{Sec: w.rng.Int64N(1000)}
+	}
 	return w.editing(t, fmt.Sprintf("truncate %v to %d", t, off), off, edit, func(node *volume.Node) error {
-		_, err := w.volume.SetAttr(node, volume.Change{Size: new(int64(off))})
+		_, err := w.volume.SetAttr(node, change)
 		return err
 	})
 }

@@ -90,7 +90,8 @@ func (w *worker) planExchange() *operation {
 func (w *worker) planLink() *operation {
 	from, t := w.anyEntry()
 	to := w.anyPlace()
-	if w.model.files[t].kind != regular || w.model.at(to) != noFile {
+	// Without stable inode numbers, nothing shows that two names are one file.
+	if w.model.files[t].kind != regular || w.model.at(to) != noFile || w.backing.UnstableInodes {
 		return nil
 	}
 	return &operation{

@@ -19,7 +19,8 @@ type operation struct {
 	enter func()
 	run   func() error
 	// changes is the file, if any, whose new mtime the model must learn.
-	changes tag
+	changes    tag
+	keepsMtime bool
 	// promise tells the model what the operation's return has promised.
 	promise func()
 	// onNames says that it cannot simply be repeated after an error.
@@ -64,10 +65,17 @@ func (w *worker) syncing(t tag) *operation {
 }
 
 func (w *worker) planFsync() *operation {
-	if t, _ := w.anyFile(); t != noFile {
-		return w.syncing(t)
+	t, _ := w.anyFile()
+	if t == noFile {
+		return nil
 	}
-	return nil
+	op := w.syncing(t)
+	if w.rng.IntN(4) == 0 {
+		op.text = fmt.Sprintf("fdatasync %v", t)
+		op.run = func() error { return w.volume.SyncData(w.node(t)) }
+		op.promise = func() { w.model.fdatasync(t) }
+	}
+	return op
 }
 
 func (w *worker) planSyncDirectory() *operation { return w.syncing(w.anyPlace().dir) }

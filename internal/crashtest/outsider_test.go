@@ -19,7 +19,7 @@ import (
 // and what was promised of ours must be set aside.
 func TestOutsidersKeepTheirChanges(t *testing.T) {
 	forEachSeed(t, envNumber(t, "HYBRIDFS_CRASH_STATES", 1500)/5+1, "crash states", func(s setup) (int, error) {
-		first := newSession(s, blankImage(), s.seed, min(0.2, 5/float64(s.ops)))
+		first := newSession(s, s.blankImage(), s.seed, min(0.2, 5/float64(s.ops)))
 		if err := first.live(s.ops); err != nil {
 			return 0, err
 		}

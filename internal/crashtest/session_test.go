@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
@@ -25,8 +26,8 @@ type image struct {
 	crashes    int // how many led up to it
 }
 
-func blankImage() image {
-	return image{machine: fake.New(fake.Options{}), model: newModel(), settled: true}
+func (s setup) blankImage() image {
+	return image{machine: fake.New(s.backing), model: newModel(), settled: true}
 }
 
 // session is one mount of an image, which it consumes.
@@ -45,6 +46,7 @@ type session struct {
 
 func newSession(s setup, from image, seed uint64, odds float64) *session {
 	ses := &session{setup: s, image: from, odds: odds, dice: rand.New(rand.NewPCG(seed, 3))}
+	ses.needsCache = from.needsCache || s.cache.WritePolicy == blockcache.Persist || !s.promises()
 	from.machine.SetHook(ses.onCall)
 	return ses
 }
@@ -89,7 +91,11 @@ func (s *session) onCall(c fake.Call) error {
 func (s *session) maybeCrash(when string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.dice.Float64() >= s.odds {
+	odds := s.odds
+	if s.crashes == 0 && s.volume == nil {
+		odds /= 4 // formatting is the same in every workload
+	}
+	if s.dice.Float64() >= odds {
 		return
 	}
 	next := image{model: s.model.clone(), crashes: s.crashes + 1, needsCache: s.needsCache}
@@ -99,19 +105,25 @@ func (s *session) maybeCrash(when string) {
 	} else {
 		next.machine, next.settled, how = s.machine.PowerCut(s.dice.Uint64()), true, "POWER CUT"
 	}
-	if s.cacheIsExpendable() && !s.needsCache && s.dice.IntN(6) == 0 {
+	if !s.needsCache && s.dice.IntN(6) == 0 {
 		next.machine.DeleteCache()
 		how += ", CACHE DELETED,"
+		if s.crashes > 0 {
+			// Recovery may write the same bytes again, and only the cache knows the time to put back.
+			next.model.doubtTimes()
+		}
 	}
 	next.history = append(slices.Clip(s.history), how+" "+when)
 	s.images = append(s.images, next)
 }
 
-func (s *session) mount() (err error) {
+func (s *session) mount() error {
 	s.note("mount", nil)
-	if s.volume, err = volume.Open(s.options(s.machine, s.setAside)); err != nil {
+	v, err := volume.Open(s.options(s.machine, s.setAside))
+	if err != nil {
 		return fmt.Errorf("mount: %w", err)
 	}
+	s.note("", func() { s.volume = v })
 	return nil
 }
 
@@ -131,7 +143,7 @@ func (s *session) inspect() error {
 		// The loss of the cache may, so half of the sessions test the one and half the other.
 		if s.settled && s.promises() && s.dice.IntN(2) == 0 {
 			s.model.promiseAll()
-			s.needsCache = s.needsCache || s.crashes > 0 && s.cache.WritePolicy.Absorbs()
+			s.needsCache = s.needsCache || s.crashes > 0
 		}
 	})
 	return nil

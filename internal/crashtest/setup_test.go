@@ -38,9 +38,12 @@ type setup struct {
 	seed        uint64
 	cache       blockcache.Config
 	layout      blockcache.Layout
+	backing     fake.Options
 	revalidate  time.Duration
 	descriptors int
 	ops         int
+	// kernelTimes has the caller set every mtime, as the kernel does with its write-back cache on.
+	kernelTimes bool
 	fileBlocks  int // how far into a file the workload reaches
 	// weights differ from seed to seed, and some are 0: a narrow workload goes
 	// deeper into its corner than an even mix ever does.
@@ -74,6 +77,8 @@ func newSetup(t *testing.T, writes blockcache.WritePolicy, seed int) setup {
 		fileBlocks:  oneOf(rng, 2, 6, 20),
 		trace:       envNumber(t, "HYBRIDFS_CRASH_TRACE", 0) == 1,
 	}
+	s.kernelTimes = rng.IntN(2) == 0
+	s.backing.UnstableInodes = rng.IntN(8) == 0
 	for _, kind := range operationKinds {
 		scale := oneOf(rng, 0, 1, 1, 3)
 		if kind.always {
@@ -84,15 +89,23 @@ func newSetup(t *testing.T, writes blockcache.WritePolicy, seed int) setup {
 	return s
 }
 
-func (s setup) String() string {
-	return fmt.Sprintf("seed %d: %v, %v, delay %v, stream %d, %d blocks in %d containers of %d pages, revalidate %v, %d descriptors",
-		s.seed, s.cache.WritePolicy, s.cache.Policy, s.cache.WritebackDelay, s.cache.StreamBytes,
-		s.layout.Capacity, s.layout.Containers, s.layout.Pages, s.revalidate, s.descriptors)
+// reconfigured is a later mount of the same cache, with other policies and perhaps another size.
+func (s setup) reconfigured(rng *rand.Rand) setup {
+	spec, err := policy.Parse(oneOf(rng, policy.Names()...))
+	if err == nil && blockcache.LayoutForBlocks(16, spec, s.layout.Pages, 0).Containers <= s.layout.Containers {
+		s.cache.Policy = spec
+	}
+	if s.promises() {
+		s.cache.WritePolicy = oneOf(rng, blockcache.Flush, blockcache.Persist, blockcache.Through, blockcache.Around)
+	}
+	s.layout.Containers += oneOf(rng, 0, 0, 2)
+	return s
 }
 
-// cacheIsExpendable reports whether the promises hold after the SSD is lost.
-func (s setup) cacheIsExpendable() bool {
-	return s.cache.WritePolicy != blockcache.Persist && s.cache.WritePolicy != blockcache.Unsafe
+func (s setup) String() string {
+	return fmt.Sprintf("%v, %v, delay %v, stream %d, %d blocks in %d containers of %d pages, revalidate %v, %d descriptors, %+v",
+		s.cache.WritePolicy, s.cache.Policy, s.cache.WritebackDelay, s.cache.StreamBytes,
+		s.layout.Capacity, s.layout.Containers, s.layout.Pages, s.revalidate, s.descriptors, s.backing)
 }
 
 func (s setup) promises() bool { return s.cache.WritePolicy != blockcache.Unsafe }

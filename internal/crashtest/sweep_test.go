@@ -94,7 +94,7 @@ func (f *failure) onCall(c fake.Call) error {
 }
 
 func (f *failure) run(s setup) error {
-	ses := newSession(s, blankImage(), s.seed<<16+uint64(f.first), 0)
+	ses := newSession(s, s.blankImage(), s.seed<<16+uint64(f.first), 0)
 	f.worker, f.direct = ses.newWorker(rootTag, s.seed), map[tag]bool{}
 	ses.machine.SetHook(f.onCall)
 	if err := ses.run(f.endure); err != nil {

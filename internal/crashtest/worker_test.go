@@ -167,7 +167,7 @@ func (w *worker) perform(op *operation, try attempt) error {
 		return fmt.Errorf("%s: %w", op.text, err)
 	}
 	if t := op.changes; t != noFile {
-		if err := try(nil, func() error { return w.learnMtime(t) }); err != nil {
+		if err := try(nil, func() error { return w.learnMtime(t, op.keepsMtime) }); err != nil {
 			return fmt.Errorf("stat after %s: %w", op.text, err)
 		}
 	}
@@ -178,7 +178,7 @@ func (w *worker) perform(op *operation, try attempt) error {
 	return nil
 }
 
-func (w *worker) learnMtime(t tag) error {
+func (w *worker) learnMtime(t tag, kept bool) error {
 	if err := w.lookUp(t); err != nil {
 		return err
 	}
@@ -188,7 +188,7 @@ func (w *worker) learnMtime(t tag) error {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if f := w.model.files[t]; f.kind == regular && !f.now().stamped && f.now().mtime != attr.Mtime {
+	if f := w.model.files[t]; f.kind == regular && (kept || !f.now().stamped) && f.now().mtime != attr.Mtime {
 		return mismatch{fmt.Errorf("%v has mtime %v, not %v", t, attr.Mtime, f.now().mtime), t}
 	}
 	w.model.acknowledge(t, attr.Mtime)
