@@ -105,7 +105,7 @@ func TestAnAsynchronousDirectSyncWriteIsABarrier(t *testing.T) {
 	}
 }
 
-func TestPagesThatArriveAfterTheirTimeKeepIt(t *testing.T) {
+func TestOnlyTheKernelMovesATimeThatItOwns(t *testing.T) {
 	a, id := unmounted(t, "")
 	a.levers = fuse.CAP_WRITEBACK_CACHE
 	header := fuse.InHeader{NodeId: id}
@@ -114,6 +114,9 @@ func TestPagesThatArriveAfterTheirTimeKeepIt(t *testing.T) {
 	require.Equal(t, fuse.OK, a.SetAttr(nil, in, &out))
 	_, st := a.Write(nil, &fuse.WriteIn{InHeader: header, WriteFlags: fuse.WRITE_CACHE}, []byte("x"))
 	require.Equal(t, fuse.OK, st)
+	require.Equal(t, fuse.OK, a.Fallocate(nil, &fuse.FallocateIn{InHeader: header, Length: 10}))
+	in.Valid, in.Size = fuse.FATTR_SIZE, 10
+	require.Equal(t, fuse.OK, a.SetAttr(nil, in, &out))
 	require.Equal(t, fuse.OK, a.GetAttr(nil, &fuse.GetAttrIn{InHeader: header}, &out))
 	assert.EqualValues(t, 1234, out.Mtime)
 }

@@ -50,6 +50,14 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		if err := a.addSetIDLoss(n, in, &change); err != nil {
 			return err
 		}
+		if change.Size != nil && change.Mtime == nil && a.kernelOwnsTimes() {
+			// truncate(2) to the size that the file has.
+			before, err := a.vol.GetAttr(n)
+			if err != nil {
+				return err
+			}
+			change.Mtime = &before.Mtime
+		}
 		attr, err := a.vol.SetAttr(n, change)
 		if errors.Is(err, syscall.EPERM) && change.Mtime != nil {
 			attr, err = a.setAttrOfAnothers(n, in, change)

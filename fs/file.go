@@ -77,9 +77,14 @@ func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	return uint32(done), st
 }
 
-// write leaves mtime to a kernel that owns it, whose SETATTR may have overtaken the pages.
+// kernelOwnsTimes means that a change must leave mtime alone. The kernel's
+// SETATTR may have come first, and there is none if its clock has not moved.
+func (a *adapter) kernelOwnsTimes() bool {
+	return a.has(fuse.CAP_WRITEBACK_CACHE) && !a.cuttingOff.Load()
+}
+
 func (a *adapter) write(n *volume.Node, data []byte, off int64) (int, error) {
-	if a.has(fuse.CAP_WRITEBACK_CACHE) && !a.cuttingOff.Load() {
+	if a.kernelOwnsTimes() {
 		return a.vol.WriteKeepingTimes(n, data, off)
 	}
 	return a.vol.Write(n, data, off)
@@ -106,6 +111,9 @@ func (a *adapter) barrier(n *volume.Node, dataOnly bool) error {
 
 func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	return a.on(in.NodeId, func(n *volume.Node) error {
+		if a.kernelOwnsTimes() {
+			return a.vol.AllocateKeepingTimes(n, in.Mode, int64(in.Offset), int64(in.Length))
+		}
 		return a.vol.Allocate(n, in.Mode, int64(in.Offset), int64(in.Length))
 	})
 }
