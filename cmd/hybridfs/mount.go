@@ -25,8 +25,6 @@ type mountSettings struct {
 	daemon.Config
 	simulateLatency bool
 	foreground      bool
-	ramSize         int64
-	ramPolicy       policy.Spec
 }
 
 const defaultPolicy = "auto"
@@ -46,8 +44,8 @@ still writing back to BACKING, mount waits for it.`,
 		Args: operands("BACKING", "MOUNTPOINT"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			s.Backing, s.MountPoint = args[0], args[1]
-			if s.ramSize != 0 || cmd.Flags().Changed("ram-policy") {
-				return usageErrorf("--ram-size and --ram-policy: this version has no RAM tier")
+			if s.Cache.RAMSize == 0 && cmd.Flags().Changed("ram-policy") {
+				return usageErrorf("--ram-policy needs a RAM tier: give --ram-size too")
 			}
 			if s.Cache.WritePolicy == blockcache.Persist && s.CacheDir == "" {
 				return usageErrorf("--write-policy persist needs --cache DIR: it keeps the only copy of new data there, and cleaners empty the default directory")
@@ -83,8 +81,8 @@ func (s *mountSettings) define(cmd *cobra.Command) {
 		"order of write-back: ascending, lru")
 	parsedFlag(f, &s.Revalidate, parseRevalidate, "revalidate", "TIME", "5s",
 		"how soon a fresh open sees a change made directly in BACKING; 0 for always, or never")
-	parsedFlag(f, &s.ramSize, parseSize, "ram-size", "SIZE", "", "size of a tier in RAM above the SSD (not in this version)")
-	parsedFlag(f, &s.ramPolicy, policy.Parse, "ram-policy", "NAME", "sac", "what the RAM tier keeps")
+	parsedFlag(f, &s.Cache.RAMSize, parseSize, "ram-size", "SIZE", "", "size of a tier in RAM above the SSD (default: none)")
+	parsedFlag(f, &s.Cache.RAMPolicy, blockcache.ParseRAMPolicy, "ram-policy", "NAME", "sac", "what the RAM tier keeps")
 	parsedFlag(f, &s.Cache.WearBudget, parseWearBudget, "wear-budget", "N", "",
 		"limit admissions to N times the cache's size a day")
 	parsedFlag(f, &s.Cache.Model, flashdev.ParseModel, "flash-model", "NAME", "ssd",

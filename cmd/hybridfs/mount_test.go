@@ -44,6 +44,8 @@ func TestBadInputGetsOneLineAndChangesNothing(t *testing.T) {
 		{2, "mount --write-policy=persist backing mnt", "needs --cache"},
 		{2, "mount --revalidate=-1s backing mnt", "or never"},
 		{2, "mount --metrics=port backing mnt", "HOST:PORT"},
+		{2, "mount --ram-policy=lru backing mnt", "give --ram-size too"},
+		{2, "mount --ram-size=1M --ram-policy=wlfc backing mnt", "no policy for RAM"},
 		{2, "mount -o colour backing mnt", `unknown option "colour"`},
 		{1, "mount missing mnt", "backing directory missing: no such file"},
 		{1, "mount bad\x1bname mnt", `bad\x1bname: no such file`},
@@ -178,8 +180,11 @@ func TestNeitherACacheNorADirectoryIsShared(t *testing.T) {
 	assert.NoDirExists(t, s.path("c2"))
 	s.run("umount", "mnt")
 
+	s.write("old-trace", "text")
 	before := s.snapshot("")
-	s.refused(exitFailure, s.path("backing"), "mount", "--cache=cache", "other", "mnt2")
+	for _, trace := range []string{"old-trace", "new-trace"} {
+		s.refused(exitFailure, s.path("backing"), "mount", "--cache=cache", "--record-trace="+trace, "other", "mnt2")
+	}
 	assert.True(t, maps.Equal(before, s.snapshot("")), "the refused mount changed something")
 }
 

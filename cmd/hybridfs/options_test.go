@@ -42,7 +42,7 @@ func TestEveryMountFlagIsAnOption(t *testing.T) {
 	})
 }
 
-func fingerprint(s *mountSettings) string { return fmt.Sprintf("%+v %s", *s, s.ramPolicy) }
+func fingerprint(s *mountSettings) string { return fmt.Sprintf("%+v", *s) }
 
 func TestOptionLists(t *testing.T) {
 	s, err := parseMountFlags("--read-only", "-o",
@@ -102,8 +102,9 @@ func FuzzOptions(f *testing.F) {
 			require.Equal(t, options, again)
 		}
 		if s, err := parseMountFlags("-o", list); err == nil {
+			require.GreaterOrEqual(t, min(s.CacheSize, s.Cache.RAMSize), int64(0))
+			s.Cache.RAMSize = 0 // its range is the engine's to judge
 			require.NoError(t, s.Cache.Validate())
-			require.GreaterOrEqual(t, min(s.CacheSize, s.ramSize), int64(0))
 			require.GreaterOrEqual(t, s.Revalidate, time.Duration(-1))
 		}
 	})

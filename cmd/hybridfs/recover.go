@@ -72,6 +72,11 @@ func salvage(out io.Writer, cacheDir, to string) error {
 		return err
 	}
 	printInspection(out, found)
+	for _, f := range found.Dirty {
+		if f.MissingBytes > 0 {
+			table{out}.row("Incomplete", "%8s of holes where only backing had the data: %s", size(f.MissingBytes), f.Path)
+		}
+	}
 	say(out, "Copied %s to %s. The cache is as it was.", plural(uint64(len(found.Dirty)), "file", "files"), to)
 	return damage(found)
 }

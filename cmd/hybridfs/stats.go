@@ -166,6 +166,9 @@ func printMount(t table, m stats.Mount) {
 	t.row("Cached", "%s of %s (%s), %s dirty, %s pinned",
 		size(m.CachedBytes), size(m.CapacityBytes), percent(m.CachedBytes, m.CapacityBytes), size(m.DirtyBytes), size(m.PinnedBytes))
 	t.row("Reads", "%s", hitRatio(m.File))
+	if m.RAMCachedBytes > 0 {
+		t.row("RAM tier", "%s cached, %s hits", size(m.RAMCachedBytes), percent(m.RAMHits, m.RAMHits+m.RAMMisses))
+	}
 	t.row("SSD", "%s read, %s written", size(m.FlashReadBytes), size(m.FlashWriteBytes))
 	t.row("Backing", "%s read, %s written", size(m.BackingReadBytes), size(m.BackingWriteBytes))
 	t.row("Barriers", "%s%s", count(m.Barriers), latency(m.BarrierLatency))

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/term"
 	"golang.org/x/text/width"
 
+	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/control"
 	"github.com/hybridfs/hybridfs/internal/escape"
 	"github.com/hybridfs/hybridfs/internal/stats"
@@ -148,6 +149,9 @@ func frame(before, now stats.Mount, busiest []stats.Busy, columns, rows int) []s
 	line := func(read, write, what string) { say(&text, "%11s %11s  %s", read, write, what) }
 	line("READ", "WRITE", "TIER")
 	line(rate(now.ReadBytes-before.ReadBytes), rate(now.WriteBytes-before.WriteBytes), "mount (what the page cache did not absorb)")
+	if now.RAMCachedBytes > 0 {
+		line(rate((now.RAMHits-before.RAMHits)*flashdev.PageSize), "", "RAM tier")
+	}
 	line(rate(now.FlashReadBytes-before.FlashReadBytes), rate(now.FlashWriteBytes-before.FlashWriteBytes), "SSD")
 	line(rate(now.BackingReadBytes-before.BackingReadBytes), rate(now.BackingWriteBytes-before.BackingWriteBytes), "backing")
 	say(&text, "")

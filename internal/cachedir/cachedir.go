@@ -65,8 +65,8 @@ type Dir struct {
 
 // Create locks a directory for a mount, and makes it if need be.
 func Create(path string) (*Dir, error) {
-	d := &Dir{path: path}
-	err := d.mkdirAll(path)
+	created, err := mkdirAll(path)
+	d := &Dir{path: path, created: created}
 	if err == nil {
 		err = d.acquire(unix.LOCK_EX)
 	}
@@ -109,21 +109,20 @@ func describe(path string, err error) error {
 }
 
 // mkdirAll syncs each new name: fsynced data must not hang from a directory that a power cut takes away.
-func (d *Dir) mkdirAll(path string) error {
+func mkdirAll(path string) (created []string, err error) {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
-		return err
+		return nil, err
 	}
 	parent := filepath.Dir(path)
-	if err := d.mkdirAll(parent); err != nil {
-		return err
+	if created, err = mkdirAll(parent); err != nil {
+		return created, err
 	}
 	if err := os.Mkdir(path, 0o700); errors.Is(err, fs.ErrExist) {
-		return nil
+		return created, nil
 	} else if err != nil {
-		return err
+		return created, err
 	}
-	d.created = append(d.created, path)
-	return syncDir(parent)
+	return append(created, path), syncDir(parent)
 }
 
 func syncDir(path string) error {

@@ -125,3 +125,15 @@ func TestTheLogIsBounded(t *testing.T) {
 		assert.Equal(t, want, data[0])
 	}
 }
+
+func TestARevocationLastsAndNeedsNoDirectoryBeforehand(t *testing.T) {
+	r := Revocations{t.TempDir() + "/state/revoked"}
+	assert.False(t, r.Revoked("a/b"))
+	assert.NoDirExists(t, r.dir)
+	require.NoError(t, r.Revoke("a/b"))
+	require.NoError(t, r.Revoke("a/b"))
+	assert.True(t, Revocations{r.dir}.Revoked("a/b"))
+	assert.False(t, r.Revoked("a"))
+	assert.EqualValues(t, 0o700, perm(t, r.dir))
+	assert.Error(t, Revocations{}.Revoke("a"))
+}

@@ -17,14 +17,12 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
-	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/fs"
 	"github.com/hybridfs/hybridfs/internal/cachedir"
 	"github.com/hybridfs/hybridfs/internal/control"
 	"github.com/hybridfs/hybridfs/internal/mounttab"
-	"github.com/hybridfs/hybridfs/internal/trace"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
@@ -61,14 +59,14 @@ type Daemon struct {
 	started time.Time
 	log     *slog.Logger
 
-	address  control.Address
-	control  *control.Server
-	dir      *cachedir.Dir
-	devices  devices
-	vol      *volume.Volume
-	recorder *trace.Recorder
-	metrics  *metricsServer
-	mount    *fs.Mount
+	address control.Address
+	control *control.Server
+	dir     *cachedir.Dir
+	devices devices
+	vol     *volume.Volume
+	trace   *traceFile
+	metrics *metricsServer
+	mount   *fs.Mount
 
 	// The fields above do not change once ready is closed.
 	ready chan struct{}
@@ -141,20 +139,18 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	if d.metrics, err = listenForMetrics(cfg.MetricsAddress); err != nil {
 		return err
 	}
-	if err := d.openTrace(); err != nil {
+	if d.trace, err = openTrace(cfg); err != nil {
 		return err
 	}
 	if err := d.openVolume(); err != nil {
 		return err
 	}
-	if d.recorder != nil {
-		s := d.vol.Stats()
-		d.recorder.Start(trace.Mount{Config: cfg.Cache, Layout: s.Layout, CachedBytes: int64(s.CachedBytes)})
-	}
 	options.Control, options.Logger = d.address, d.log
+	d.trace.describe(cfg.Cache, d.vol.Stats().Stats)
 	if d.mount, err = fs.New(d.vol, options); err != nil {
 		return err
 	}
+	d.trace.start()
 	d.metrics.serve(d)
 	d.announce()
 	return nil
@@ -168,19 +164,6 @@ func (d *Daemon) newLogger() *slog.Logger {
 		slog.NewTextHandler(d.dir.Log(), nil),
 		slog.NewTextHandler(d.cfg.Console, &slog.HandlerOptions{Level: slog.LevelWarn}),
 	))
-}
-
-func (d *Daemon) openTrace() error {
-	if d.cfg.TracePath == "" {
-		return nil
-	}
-	file, err := os.OpenFile(d.cfg.TracePath, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|unix.O_NOFOLLOW, 0o600)
-	if err != nil {
-		return fmt.Errorf("--record-trace: %w", err)
-	}
-	d.recorder = trace.NewRecorder(file)
-	d.cfg.Cache.Recorder = d.recorder
-	return nil
 }
 
 func (d *Daemon) announce() {
@@ -236,13 +219,7 @@ func (d *Daemon) drain(progress func(leftBytes int64)) error {
 // release gives back whatever start got.
 func (d *Daemon) release(failed bool) {
 	d.metrics.close()
-	if d.recorder != nil {
-		if err := d.recorder.Close(); err != nil {
-			d.log.Warn("cannot finish the trace", "error", err)
-		} else if n := d.recorder.Dropped(); n > 0 {
-			d.log.Warn("the trace has gaps", "dropped_events", n)
-		}
-	}
+	d.trace.close(d.log)
 	d.devices.close()
 	switch {
 	case d.dir == nil:

@@ -108,6 +108,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.gauge("safe_to_remove", "1 if backing has everything that the cache holds.", oneIf(m.SafeToRemove))
 	e.counter("read_hits_total", "4 KiB blocks read from the cache.", m.ReadHits)
 	e.counter("read_misses_total", "4 KiB blocks read from backing.", m.ReadMisses)
+	e.gauge("ram_cached_bytes", "File data in the RAM tier.", m.RAMCachedBytes)
+	e.counter("ram_hits_total", "Cache hits that the RAM tier served.", m.RAMHits)
+	e.counter("ram_misses_total", "Cache hits that the RAM tier passed on to the SSD.", m.RAMMisses)
 	for _, tier := range []struct {
 		name          string
 		read, written uint64

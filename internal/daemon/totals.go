@@ -38,6 +38,10 @@ func (d *Daemon) totals(traffic stats.Traffic) stats.Mount {
 		DroppedFills:    s.DroppedFills,
 		SlowBarriers:    s.SlowBarriers,
 
+		RAMCachedBytes: s.RAM.CachedBytes,
+		RAMHits:        s.RAM.Hits,
+		RAMMisses:      s.RAM.Misses,
+
 		FlashReadBytes:     s.Flash.Reads * flashdev.PageSize,
 		Erasures:           s.Flash.Erasures,
 		WriteAmplification: s.WriteAmplification(),

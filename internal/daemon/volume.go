@@ -7,6 +7,8 @@ import (
 
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/cachedir"
+	"github.com/hybridfs/hybridfs/internal/mounttab"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
@@ -55,6 +57,7 @@ func (d *Daemon) openVolume() (err error) {
 		Revalidate:     cfg.Revalidate,
 		ReadOnly:       cfg.Flags.ReadOnly,
 		MaxDescriptors: descriptors,
+		Revocations:    d.revocations(),
 		SetAside: func(path string) (volume.AsideFile, error) {
 			file, err := d.dir.SetAside(path)
 			if err != nil {
@@ -67,6 +70,15 @@ func (d *Daemon) openVolume() (err error) {
 		return fmt.Errorf("cache %s: %w", cfg.CacheDir, err)
 	}
 	return nil
+}
+
+// revocations is nil if they would lie in the mount, where the daemon must not write.
+func (d *Daemon) revocations() volume.Revocations {
+	r := cachedir.DefaultRevocations()
+	if path, err := resolveNew(r.Path()); err == nil && d.cfg.MountPoint != "" && mounttab.Within(path, d.cfg.MountPoint) {
+		return nil
+	}
+	return r
 }
 
 // descriptorBudget raises the limit on open files as far as the administrator
@@ -82,6 +94,6 @@ func descriptorBudget() (int, error) {
 	if limit.Cur < minDescriptorLimit {
 		return 0, fmt.Errorf("a limit of %d open files is too low; raise 'ulimit -Hn' to %d or more", limit.Cur, minDescriptorLimit)
 	}
-	// The last quarter is for requests under way.
-	return int(min(limit.Cur/4*3-reservedDescriptors, maxCachedDescriptors)), nil
+	// Write-back may hold as many again, and the last third is for requests under way.
+	return int(min((limit.Cur-reservedDescriptors)/3, maxCachedDescriptors)), nil
 }

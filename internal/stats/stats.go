@@ -91,6 +91,10 @@ type Mount struct {
 	DroppedFills    uint64            `json:"dropped_fills"`
 	SlowBarriers    map[string]uint64 `json:"slow_barriers"`
 
+	RAMCachedBytes uint64 `json:"ram_cached_bytes"`
+	RAMHits        uint64 `json:"ram_hits"`
+	RAMMisses      uint64 `json:"ram_misses"`
+
 	FlashReadBytes     uint64    `json:"flash_read_bytes"`
 	Erasures           uint64    `json:"erasures"`
 	WriteAmplification float64   `json:"write_amplification"`
