@@ -40,7 +40,7 @@ func (s *simSettings) register(cmd *cobra.Command) {
 	f := cmd.Flags()
 	f.SortFlags = false
 	parsedFlag(f, &s.policies, sim.ParsePolicies, "policy", "LIST", "",
-		"policies to compare, each as NAME[:key=value]: any of mount's, the offline ones ("+strings.Join(offline.Names(), ", ")+
+		"policies to compare, each as NAME[:key=value]: any of mount's, blike, the offline ones ("+strings.Join(offline.Names(), ", ")+
 			"), or online, offline or all (default: mount's default and "+simPolicies+")")
 	parsedFlag(f, &s.sizes, parseSimSizes, "cache-size", "LIST", "",
 		"capacities, in bytes or as a share of the trace's distinct blocks; spare space comes on top (default "+simSizes+", and more for a report)")
@@ -57,6 +57,9 @@ func (s *simSettings) register(cmd *cobra.Command) {
 	parsedFlag(f, &e.FlushOrder, blockcache.ParseFlushOrder, "flush-order", "NAME", "ascending", "as for mount")
 	parsedFlag(f, &e.WearBudget, parseWearBudget, "wear-budget", "N", "", "as for mount")
 	parsedFlag(f, &e.Model, flashdev.ParseModel, "flash-model", "NAME", "ssd", "as for mount")
+	parsedFlag(f, &e.RAMSize, parseRAMSize, "ram-size", "SIZE", "", "as for mount; blike and the offline policies have no RAM tier")
+	parsedFlag(f, &e.RAMPolicy, blockcache.ParseRAMPolicy, "ram-policy", "NAME", "sac", "as for mount")
+	parsedFlag(f, &s.QueueDepth, parseQueueDepth, "queue-depth", "N", "1", "requests that may be under way at once")
 	parsedFlag(f, &s.ContainerBlocks, parseContainerSize, "container-size", "SIZE", "", "the erase block (default 2MiB, less for a small cache)")
 	parsedFlag(f, &s.Spare, parseSpare, "spare", "SHARE", "", "space beyond the capacity, for reclaim (default 7%)")
 	parsedFlag(f, &s.Warmup, parseWarmup, "warmup", "SHARE", "", "leave this share of the requests, such as 10%, out of the counts")
@@ -84,6 +87,11 @@ func (s *simSettings) complete(flags *pflag.FlagSet, summary trace.Summary) (err
 		inherit(flags, "flush-order", &e.FlushOrder, recorded.FlushOrder)
 		inherit(flags, "wear-budget", &e.WearBudget, recorded.WearBudget)
 		inherit(flags, "flash-model", &e.Model, recorded.Model)
+		inherit(flags, "ram-size", &e.RAMSize, recorded.RAMSize)
+		inherit(flags, "ram-policy", &e.RAMPolicy, recorded.RAMPolicy)
+	}
+	if s.Engine.RAMSize == 0 && flags.Changed("ram-policy") {
+		return usageErrorf("--ram-policy needs a RAM tier: give --ram-size too")
 	}
 	if s.policies == nil {
 		s.policies, err = sim.ParsePolicies(policies)
@@ -158,6 +166,22 @@ func parseAlpha(text string) (float64, error) {
 		return 0, errors.New("write a number from 0 to 1")
 	}
 	return alpha, nil
+}
+
+func parseRAMSize(text string) (int64, error) {
+	n, err := parseSize(text)
+	if err != nil {
+		return 0, err
+	}
+	return n, blockcache.Config{RAMSize: n}.Validate()
+}
+
+func parseQueueDepth(text string) (int, error) {
+	depth, err := strconv.Atoi(text)
+	if err != nil || depth < 1 || depth > 4096 {
+		return 0, errors.New("write a whole number from 1 to 4096")
+	}
+	return depth, nil
 }
 
 func parseJobs(text string) (int, error) {

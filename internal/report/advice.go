@@ -45,7 +45,7 @@ func where(results []sim.Result, test func(*sim.Result) bool) (found []*sim.Resu
 func byScore(a, b *sim.Result) int { return cmp.Compare(score(a), score(b)) }
 
 func online(results []sim.Result) []*sim.Result {
-	return where(results, func(r *sim.Result) bool { return !r.Offline })
+	return where(results, func(r *sim.Result) bool { return !r.Offline && !r.Model })
 }
 
 // recommend picks the smallest size that comes within two points of the best

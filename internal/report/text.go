@@ -108,6 +108,9 @@ func describeRuns(results []sim.Result) []string {
 			geometries = append(geometries, g)
 		}
 		users[g] = append(users[g], r.Policy)
+		if r.RAMHitRatio != nil {
+			budgets = append(budgets, fmt.Sprintf("Under %s at %s, RAM spares the SSD %s of its reads.", r.Policy, blockBytes(r.CacheBlocks), percent(r.RAMHitRatio)))
+		}
 		if r.EraseBudget != nil {
 			budgets = append(budgets, fmt.Sprintf("%s at %s may erase %s times.", r.Policy, blockBytes(r.CacheBlocks), count(*r.EraseBudget)))
 		}

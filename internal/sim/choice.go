@@ -11,6 +11,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/hybridfs/hybridfs/internal/blike"
 	"github.com/hybridfs/hybridfs/internal/offline"
 	"github.com/hybridfs/hybridfs/internal/trace"
 	"github.com/hybridfs/hybridfs/policy"
@@ -21,11 +22,16 @@ type Policy struct {
 	isOffline bool
 	online    policy.Spec
 	offline   offline.Spec
+	isBlike   bool
+	blike     blike.Spec
 }
 
 func (p Policy) String() string {
 	if p.isOffline {
 		return p.offline.String()
+	}
+	if p.isBlike {
+		return p.blike.String()
 	}
 	return p.online.String()
 }
@@ -38,7 +44,7 @@ func ParsePolicies(list string) ([]Policy, error) {
 	for piece := range strings.SplitSeq(strings.ToLower(list), ",") {
 		switch piece = strings.TrimSpace(piece); {
 		case piece == "all":
-			texts = slices.Concat(texts, policy.Names(), offline.Names())
+			texts = slices.Concat(texts, policy.Names(), []string{blike.Name}, offline.Names())
 		case piece == "online":
 			texts = append(texts, policy.Names()...)
 		case piece == "offline":
@@ -68,10 +74,14 @@ func parsePolicy(text string) (p Policy, err error) {
 	case slices.Contains(offline.Names(), name):
 		p.isOffline = true
 		p.offline, err = offline.Parse(text)
+	case name == blike.Name:
+		p.isBlike = true
+		p.online, _ = policy.Parse("lru") // its device is that of a block policy
+		p.blike, err = blike.Parse(text)
 	case slices.Contains(policy.Names(), name):
 		p.online, err = policy.Parse(text)
 	default:
-		err = fmt.Errorf("unknown policy %q: the online ones are %s; the offline ones are %s",
+		err = fmt.Errorf("unknown policy %q: the online ones are %s and the model blike; the offline ones are %s",
 			name, strings.Join(policy.Names(), ", "), strings.Join(offline.Names(), ", "))
 	}
 	return p, err

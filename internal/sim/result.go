@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/trace"
 )
@@ -26,6 +27,9 @@ type Result struct {
 	ReadAccesses uint64   `json:"read_accesses"`
 	ReadHits     uint64   `json:"read_hits"`
 	ReadHitRatio *float64 `json:"read_hit_ratio"`
+
+	// RAMHitRatio is the share of the reads from flash that a RAM tier served instead.
+	RAMHitRatio *float64 `json:"ram_hit_ratio,omitempty"`
 
 	// FlashWrites counts blocks written for admissions and write hits.
 	FlashWrites  uint64 `json:"flash_writes"`
@@ -53,6 +57,8 @@ type Result struct {
 
 	// Size is the choice that gave CacheBlocks.
 	Size Size `json:"-"`
+	// Model is set for a model of another cache, which cannot be mounted.
+	Model bool `json:"-"`
 	// MountBytes is the --cache-size that gives a mount this capacity, or the smallest that it takes.
 	MountBytes int64 `json:"-"`
 	// EraseCounts holds each container's erasures, warm-up included.
@@ -71,6 +77,7 @@ type counts struct {
 	accesses, readAccesses    uint64
 	readHits, writeHits       uint64
 	blockWrites, copyForwards uint64
+	ram                       blockcache.RAMStats
 	backing                   backingCounts
 	flash                     flashdev.Stats
 }
@@ -83,6 +90,8 @@ func (r *Result) measure(from, to counts) {
 	r.Hits = r.ReadHits + to.writeHits - from.writeHits
 	r.HitRatio = ratio(r.Hits, r.Accesses)
 	r.ReadHitRatio = ratio(r.ReadHits, r.ReadAccesses)
+	ramHits := to.ram.Hits - from.ram.Hits
+	r.RAMHitRatio = ratio(ramHits, ramHits+to.ram.Misses-from.ram.Misses)
 
 	r.FlashWrites = to.blockWrites - from.blockWrites
 	r.CopyForwards = to.copyForwards - from.copyForwards

@@ -2,10 +2,12 @@ package sim
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/internal/blike"
 	"github.com/hybridfs/hybridfs/internal/offline"
 	"github.com/hybridfs/hybridfs/internal/trace"
 )
@@ -29,10 +31,19 @@ type cache interface {
 	count(*counts)
 }
 
-type onlineCache struct{ *blockcache.Replay }
+// replay is the engine, or the model of bcache.
+type replay interface {
+	Apply(blockcache.Event) error
+	Finish() error
+	Device() *flashdev.Device
+	Stats() blockcache.Stats
+}
+
+type onlineCache struct{ replay }
 
 func (c onlineCache) count(n *counts) {
 	s := c.Stats()
+	n.ram = s.RAM
 	n.readHits, n.writeHits, n.blockWrites, n.copyForwards = s.ReadHits, s.WriteHits, s.BlockWrites, s.CopyForwards
 }
 
@@ -47,19 +58,21 @@ func (c offlineCache) count(n *counts) {
 
 // player feeds a trace to a cache, one request at a time, and times each.
 type player struct {
-	cache     cache
-	clock     flashdev.VirtualClock
-	clocked   bool
-	free      time.Duration // when the next request may start
+	cache   cache
+	clock   flashdev.VirtualClock
+	clocked bool
+	// queue holds, in order, the completions of the last depth requests.
+	queue     []time.Duration
+	depth     int
 	disk      disk
 	latencies histogram
 	totals    counts
 }
 
 func (r *run) simulate(ctx context.Context) (*Result, error) {
-	p := &player{clocked: r.spool.Duration > 0}
+	p := &player{clocked: r.spool.Duration > 0, depth: r.opts.QueueDepth}
 	result := &Result{
-		Policy: r.policy.String(), Offline: r.policy.isOffline, Size: r.size,
+		Policy: r.policy.String(), Offline: r.policy.isOffline, Model: r.policy.isBlike, Size: r.size,
 		CacheBlocks: r.layout.Capacity, Containers: r.layout.Containers, ContainerBlocks: r.layout.Pages,
 		Spare: float64(r.layout.Containers*r.layout.Pages)/float64(r.layout.Capacity) - 1,
 	}
@@ -121,6 +134,11 @@ func (r *run) build(ctx context.Context, p *player, result *Result) error {
 		return nil
 	}
 	cfg.Policy, cfg.Clock = r.policy.online, &p.clock
+	if r.policy.isBlike {
+		replay, err := blike.NewReplay(r.policy.blike, cfg, r.layout, p.disk.access)
+		p.cache, result.WritePolicy = onlineCache{replay}, cfg.WritePolicy.String()
+		return err
+	}
 	replay, err := blockcache.NewReplay(cfg, r.layout, p.disk.access)
 	if err != nil {
 		return err
@@ -142,23 +160,29 @@ func (r *run) mountBytes() int64 {
 	return size
 }
 
-// play starts a request at its time in the trace, or once flash has served the
-// one before. The disk's delay holds up the next request only in a trace without
+// play starts a request at its time in the trace, or once the queue has room.
+// The disk's delay holds up the next request only in a trace without
 // a clock: a clock already tells how fast the recorded storage was.
 func (p *player) play(r trace.Request) error {
-	start := max(r.Time, p.free)
+	start := r.Time
+	if len(p.queue) >= max(p.depth, 1) {
+		start = max(start, p.queue[0])
+		p.queue = slices.Delete(p.queue, 0, 1)
+	}
 	p.clock.Set(start)
 	p.disk.begin(r.Event)
 	if err := p.cache.Apply(r.Event); err != nil {
 		return err
 	}
-	p.free, p.totals.at = p.clock.Done(), r.Time
+	done := p.clock.Done()
+	latency := max(done-start, p.disk.busy)
+	if !p.clocked && r.IsAccess() {
+		done = start + latency
+	}
+	at, _ := slices.BinarySearch(p.queue, done)
+	p.queue, p.totals.at = slices.Insert(p.queue, at, done), r.Time
 	if !r.IsAccess() {
 		return nil
-	}
-	latency := max(p.free-start, p.disk.busy)
-	if !p.clocked {
-		p.free = start + latency
 	}
 	p.latencies.add(latency)
 	first, end := r.Blocks()

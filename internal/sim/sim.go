@@ -35,6 +35,8 @@ type Options struct {
 	Spare           float64
 	// Warmup, unless nil, is the share of the requests that run before counting starts.
 	Warmup *big.Rat
+	// QueueDepth is how many requests may be under way at once. 0 counts as 1.
+	QueueDepth int
 	// Alpha is the weight of hits in WFUE.
 	Alpha float64
 	// Jobs limits the runs that proceed at once. With 0 it is the number of CPUs.

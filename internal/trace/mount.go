@@ -50,6 +50,8 @@ func (m *Mount) settings() []setting {
 		bind("writeback-delay", &m.Config.WritebackDelay, time.ParseDuration),
 		bind("wear-budget", &m.Config.WearBudget, func(s string) (float64, error) { return strconv.ParseFloat(s, 64) }),
 		bind("flash-model", &m.Config.Model, flashdev.ParseModel),
+		bind("ram-size", &m.Config.RAMSize, func(s string) (int64, error) { return strconv.ParseInt(s, 10, 64) }),
+		bind("ram-policy", &m.Config.RAMPolicy, policy.Parse),
 		bind("containers", &m.Layout.Containers, parseCount),
 		bind("container-pages", &m.Layout.Pages, parseCount),
 		bind("capacity-blocks", &m.Layout.Capacity, parseCount),
