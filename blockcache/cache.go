@@ -73,7 +73,10 @@ type logState struct {
 	emptied   []*container
 	costs     costLists
 	lastEpoch epoch
-	streams   []*container
+	// mostErases is the highest erase count. victims counts reclaim's, and paces the search for a laggard.
+	mostErases uint32
+	victims    int
+	streams    []*container
 	// batching holds the containers with an open batch.
 	batching     []*container
 	segments     []segment
@@ -157,7 +160,7 @@ func newCache(store flashdev.Store, layout Layout, cfg Config) *Cache {
 	for i := range c.containers {
 		c.containers[i].id, c.containers[i].cost = flashdev.Container(i), -1
 	}
-	c.costs.heads = make([]*container, layout.Pages+1)
+	c.costs.heads, c.costs.tails = make([]*container, layout.Pages+1), make([]*container, layout.Pages+1)
 	c.streams = make([]*container, cfg.Policy.Streams(layout.Containers))
 	c.notes = map[noteKey]*notePart{}
 	c.files, c.byIdentity, c.nextFile = map[fileID]*File{}, map[hdd.Identity]*File{}, 1

@@ -116,8 +116,9 @@ func (c *Cache) locate(s slot) (*container, int) {
 }
 
 // costLists sorts the possible victims by the pages that reclaiming them would write.
+// Equals take turns, or some would never be erased.
 type costLists struct {
-	heads []*container
+	heads, tails []*container
 	// lowest is at or below the first list that is not empty.
 	lowest int
 }
@@ -125,11 +126,13 @@ type costLists struct {
 func (l *costLists) add(k *container) {
 	// Every item is written twice: in its batch and in the summary.
 	k.cost = min(k.liveCount+2*k.residentBytes/blockSize, len(l.heads)-1)
-	k.prev, k.next = nil, l.heads[k.cost]
-	if k.next != nil {
-		k.next.prev = k
+	k.prev, k.next = l.tails[k.cost], nil
+	if k.prev != nil {
+		k.prev.next = k
+	} else {
+		l.heads[k.cost] = k
 	}
-	l.heads[k.cost] = k
+	l.tails[k.cost] = k
 	l.lowest = min(l.lowest, k.cost)
 }
 
@@ -141,6 +144,8 @@ func (l *costLists) remove(k *container) {
 	}
 	if k.next != nil {
 		k.next.prev = k.prev
+	} else {
+		l.tails[k.cost] = k.prev
 	}
 	k.cost, k.prev, k.next = -1, nil, nil
 }

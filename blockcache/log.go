@@ -75,6 +75,7 @@ func (c *Cache) openContainer(s policy.Stream) *container {
 	if k.epoch != 0 {
 		k.erases++
 	}
+	c.mostErases = max(c.mostErases, k.erases)
 	c.lastEpoch++
 	k.state, k.stream, k.epoch, k.end = stateOpen, s, c.lastEpoch, 0
 	k.allocate(c.layout.Pages, c.hasBytes)

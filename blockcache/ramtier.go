@@ -115,9 +115,10 @@ func newRAMTier(cfg Config, hasBytes bool) (*ramTier, flashdev.Clock) {
 	return t, t.watch
 }
 
-// Evict and Seal make the tier its policy's host.
-func (t *ramTier) Evict(key policy.Key) { t.release(ramPage{slot(key.Block), uint32(key.File)}) }
-func (*ramTier) Seal(policy.Stream)     {}
+// Evict, Seal and Fixed make the tier its policy's host.
+func (t *ramTier) Evict(key policy.Key)     { t.release(ramPage{slot(key.Block), uint32(key.File)}) }
+func (*ramTier) Seal(policy.Stream)         {}
+func (*ramTier) Fixed(policy.Container) int { return 0 }
 
 func (t *ramTier) release(page ramPage) {
 	t.spare = append(t.spare, t.frames[page])

@@ -90,8 +90,8 @@ func (c *Cache) fairToStop(rounds int) bool {
 
 // pickVictim takes a container off the cost lists.
 func (c *Cache) pickVictim(greedy, short bool) *container {
-	var k *container
-	if c.placer != nil && !greedy && c.free.Len() > c.reserves.commit {
+	k := c.laggard()
+	if k == nil && c.placer != nil && !greedy && c.free.Len() > c.reserves.commit {
 		// A container that is all dead costs no hits, whatever the policy thinks.
 		if k = c.costs.cheapest(); k != nil && (k.liveCount > 0 || !short) {
 			k = nil
@@ -108,6 +108,18 @@ func (c *Cache) pickVictim(greedy, short bool) *container {
 		c.costs.remove(k)
 	}
 	return k
+}
+
+// laggard now and then returns a container whose cold data has kept it from its share of the wear.
+func (c *Cache) laggard() *container {
+	const every, gap = 16, 64
+	if c.victims++; c.victims%every != 0 || c.free.Len() < c.reserves.data {
+		return nil
+	}
+	if k := &c.containers[c.victims/every%len(c.containers)]; k.cost >= 0 && k.erases+gap < c.mostErases {
+		return k
+	}
+	return nil
 }
 
 // cheapestUseful picks the engine's own victim. If blocks must go rather than

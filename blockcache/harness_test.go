@@ -1,0 +1,175 @@
+package blockcache
+
+import (
+	"bytes"
+	"context"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/policy"
+)
+
+// bench is an engine on a fake machine, with files in its root directory.
+type bench struct {
+	*Cache
+	t       testing.TB
+	machine *fake.Machine
+	files   map[string]*File
+	aside   map[string]bool
+}
+
+func configFor(t testing.TB, name string, write WritePolicy) Config {
+	spec, err := policy.Parse(name)
+	require.NoError(t, err)
+	return Config{Policy: spec, WritePolicy: write, WritebackDelay: time.Hour, StreamBytes: 1 << 40, Manual: true}
+}
+
+// newBench formats the smallest cache.
+func newBench(t testing.TB, cfg Config) *bench {
+	machine := fake.New(fake.Options{})
+	layout, err := LayoutForBytes(minBytes, cfg.Policy)
+	require.NoError(t, err)
+	require.NoError(t, Format(machine.Store(), layout, nil, nil))
+	return mountBench(t, machine, cfg)
+}
+
+// mountBench finds recovered files again by their identity.
+func mountBench(t testing.TB, machine *fake.Machine, cfg Config) *bench {
+	cfg.Now = machine.Now
+	c, err := Load(machine.Store(), cfg)
+	require.NoError(t, err)
+	b := &bench{c, t, machine, map[string]*File{}, map[string]bool{}}
+	require.NoError(t, c.Start(b))
+	entries, err := machine.Outsider().Root().List()
+	require.NoError(t, err)
+	for _, f := range c.Recovered() {
+		for _, e := range entries {
+			if backing, attr := b.backing(e.Name); attr.ID == f.identity {
+				f.Reattach(attr.ID, attr, backing)
+				b.files[e.Name] = f
+			}
+		}
+	}
+	c.Resume()
+	t.Cleanup(func() {
+		c.stopBackground()
+		require.NoError(t, c.crossCheck())
+	})
+	return b
+}
+
+func (b *bench) afterPowerCut(seed uint64) *bench {
+	return mountBench(b.t, b.machine.PowerCut(seed), b.cfg)
+}
+
+func (b *bench) Sync(_ []Backing, handles []hdd.Handle) []error {
+	return b.machine.Disk().SyncEach(handles)
+}
+func (b *bench) Checkpoint() error   { return nil }
+func (b *bench) Revoke(string) error { return nil }
+
+type benchFile struct {
+	bench  *bench
+	name   string
+	handle hdd.Handle
+}
+
+func (f benchFile) Acquire(hdd.Access) (hdd.Handle, error) { return f.handle, nil }
+func (f benchFile) Release()                               {}
+func (f benchFile) Stat(h hdd.Handle) (hdd.Attr, error)    { return h.Stat() }
+func (f benchFile) Name() string                           { return f.name }
+func (f benchFile) SetAside(*File) error                   { f.bench.aside[f.name] = true; return nil }
+
+func (b *bench) backing(name string) (Backing, hdd.Attr) {
+	h, err := b.machine.Disk().Root().Open(name, hdd.ForWrite)
+	require.NoError(b.t, err)
+	attr, err := h.Stat()
+	require.NoError(b.t, err)
+	return benchFile{b, name, h}, attr
+}
+
+func (b *bench) file(name string) *File {
+	if b.files[name] == nil {
+		backing, attr := b.backing(name)
+		b.files[name] = b.Open(attr.ID, attr, backing)
+	}
+	return b.files[name]
+}
+
+// seed puts a file in backing.
+func (b *bench) seed(name string, content []byte) *File {
+	require.NoError(b.t, b.machine.WriteFile(name, content))
+	return b.file(name)
+}
+
+func (b *bench) write(name string, p []byte, block int) {
+	_, err := b.file(name).Write(p, int64(block)*blockSize, 0)
+	require.NoError(b.t, err)
+}
+
+func (b *bench) read(name string) []byte {
+	p := make([]byte, b.file(name).Size())
+	n, err := b.file(name).Read(p, 0)
+	require.NoError(b.t, err)
+	return p[:n]
+}
+
+func (b *bench) barrier(name string) {
+	_, err := b.file(name).Barrier(Everything)
+	require.NoError(b.t, err)
+}
+
+func (b *bench) drain() { require.NoError(b.t, b.Drain(context.Background(), nil, nil)) }
+
+func (b *bench) onBacking(name string) []byte {
+	p, err := b.machine.ReadFile(name)
+	require.NoError(b.t, err)
+	return p
+}
+
+// once runs do inside the next device call of that kind, before the call takes effect.
+func (b *bench) once(device fake.Device, op string, do func() error) {
+	b.machine.SetHook(func(call fake.Call) error {
+		if call.Device != device || call.Op != op {
+			return nil
+		}
+		b.machine.SetHook(nil)
+		return do()
+	})
+}
+
+// reclaimHome reclaims the container that holds a block.
+func (b *bench) reclaimHome(name string, block blockNo) {
+	s, _ := b.file(name).index.get(block)
+	k, _ := b.locate(s)
+	b.costs.remove(k)
+	_, err := b.empty(k, false)
+	require.NoError(b.t, err)
+	require.NoError(b.t, b.Commit())
+}
+
+// damage flips a bit of a cached block on flash.
+func (b *bench) damage(name string, block blockNo) {
+	s, ok := b.file(name).index.get(block)
+	require.True(b.t, ok)
+	b.machine.FlipBit(storeOffset(s) + 100)
+}
+
+func storeOffset(s slot) int64 { return (flashdev.Labels + int64(s)) * blockSize }
+
+func blocksOf(value byte, count int) []byte { return bytes.Repeat([]byte{value}, count*blockSize) }
+
+func requireSame(t testing.TB, want, got []byte) {
+	t.Helper()
+	require.Len(t, got, len(want))
+	for i := range want {
+		if want[i] != got[i] {
+			t.Fatalf("byte %d is %#x, want %#x", i, got[i], want[i])
+		}
+	}
+}
