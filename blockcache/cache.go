@@ -144,6 +144,8 @@ type fileTable struct {
 	// bypassed holds the files with direct changes that persist's own barrier must sync, since bypassedAt.
 	bypassed   []*File
 	bypassedAt time.Time
+	// losses are the files whose direct writes backing has lost.
+	losses []*File
 	// modifying counts the changes to backing that are under way.
 	modifying int
 }

@@ -1,6 +1,7 @@
 package blockcache
 
 import (
+	"slices"
 	"time"
 
 	"github.com/hybridfs/hybridfs/flashdev"
@@ -128,6 +129,18 @@ func (c *Cache) Stalls(limit int) []Stall {
 		}
 	}
 	return stalls
+}
+
+// Losses returns the files whose direct writes backing has lost, unless a barrier has reported that.
+func (c *Cache) Losses() []Stall {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.losses = slices.DeleteFunc(c.losses, func(f *File) bool { return f.work == nil || f.work.lost == nil || f.orphaned })
+	var losses []Stall
+	for _, f := range c.losses {
+		losses = append(losses, Stall{Backing: f.work.backing, Err: f.work.lost})
+	}
+	return losses
 }
 
 // Op is the kind of an Event.

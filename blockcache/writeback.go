@@ -283,6 +283,9 @@ func (f *File) syncFailed(err error) {
 		// The kernel has forgotten pages of which the log has no dirty copy.
 		f.cache.removeRange(f, 0, endOfBlocks, false)
 		w.lost, w.directsSynced, w.distrusted = err, w.directs, true
+		if !slices.Contains(f.cache.losses, f) {
+			f.cache.losses = append(f.cache.losses, f)
+		}
 	}
 }
 

@@ -94,6 +94,7 @@ func (v *Volume) make(l link, caller Caller, access hdd.Access, mk func(dir hdd.
 			v.changedNames(slowNames, nil, l.dir)
 			return err
 		}
+		v.update(func(*[]*inode) { in.unproven = false })
 		if _, err := v.descriptors.Adopt(&in.descriptor, h, access); err == nil {
 			in.Release()
 		}

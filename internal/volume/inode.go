@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
@@ -43,6 +44,8 @@ type inode struct {
 	// leaving is set while we remove one of its names, and unlinked once we have removed the last.
 	leaving  int
 	unlinked bool
+	// unproven is set if someone else has changed the file so lately that backing may not have synced it.
+	unproven bool
 
 	// Guarded by journal.mu.
 	record *record
@@ -104,6 +107,9 @@ func (v *Volume) newInode(attr hdd.Attr) *inode {
 		// The file may have been named, and then forgotten, a moment ago.
 		named: v.journal.now(),
 	}
+	// Linux writes back within about half a minute, and all that was before the mount was synced by it.
+	changed := time.Unix(attr.Ctime.Sec, int64(attr.Ctime.Nsec))
+	in.unproven = changed.After(v.started.Add(-10*time.Millisecond)) && v.opts.Cache.Now().Sub(changed) < time.Minute
 	v.inodes[attr.ID] = in
 	return in
 }

@@ -96,6 +96,24 @@ func (v *Volume) recordOf(in *inode) *record {
 	return in.record
 }
 
+// prove has the next barrier sync what someone else did to a file, since the log builds on it.
+func (v *Volume) prove(in *inode) {
+	var chain []*inode
+	v.mu.Lock()
+	if in.unproven {
+		chain, in.unproven = []*inode{in}, false
+		for at := in; len(at.links) > 0; at = at.links[0].dir {
+			chain = append(chain, at.links[0].dir)
+		}
+	}
+	v.mu.Unlock()
+	if len(chain) > 0 && v.journaling {
+		at := v.journal.tick()
+		v.touch(at, chain...)
+		in.named, in.unlogged = at, at
+	}
+}
+
 // locateRecord has the record name the file's first known path and no other.
 func (v *Volume) locateRecord(r *record) {
 	v.mu.Lock()
@@ -251,12 +269,12 @@ func (v *Volume) admit(in *inode) (blockcache.WriteFlags, error) {
 		noted := r != nil && r.noted && !r.stranded
 		j.mu.Unlock()
 		v.mu.Lock()
-		unlinked := in.unlinked
+		unlinked, unproven := in.unlinked, in.unproven
 		v.mu.Unlock()
 		switch {
-		case noted || unlinked:
+		case noted && !unproven || unlinked:
 			return 0, nil
-		case r != nil && (located || !v.journaling):
+		case r != nil && !noted && (located || !v.journaling):
 			return blockcache.Direct, nil
 		}
 		in.gate.RUnlock()
@@ -298,6 +316,7 @@ func (v *Volume) locate(in *inode) error {
 	if unlinked {
 		return nil
 	}
+	v.prove(in)
 	if r := v.recordOf(in); v.notable(r) {
 		r.noted = true
 		v.put(nil, r)

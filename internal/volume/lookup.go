@@ -60,6 +60,7 @@ func (v *Volume) Path(n *Node) string { return n.inode.Name() }
 // nodeFor counts one lookup of the inode. The caller holds Volume.mu.
 func (v *Volume) nodeFor(in *inode, generation uint64) *Node {
 	if in.node == nil || in.node.generation < generation {
+		in.unproven = in.unproven || in.node != nil
 		v.lastNode++
 		in.node = &Node{id: v.lastNode, inode: in, generation: generation}
 		in.refs++

@@ -28,9 +28,11 @@ type Stats struct {
 // Stats returns the mount's figures.
 func (v *Volume) Stats() Stats {
 	s := Stats{Stats: v.cache.Stats(), Health: "ok"}
-	for _, stall := range v.cache.Stalls(maxListed) {
+	for _, stall := range slices.Concat(v.cache.Stalls(maxListed), v.cache.Losses()) {
 		s.AtRisk = append(s.AtRisk, stall.Backing.Name())
 	}
+	slices.Sort(s.AtRisk)
+	s.AtRisk = slices.Compact(s.AtRisk)
 	switch failed, stalled := s.Failure != nil, len(s.AtRisk) > 0; {
 	case failed && stalled:
 		s.Health = "backing failing, ssd failed"

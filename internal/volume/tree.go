@@ -92,14 +92,15 @@ func (v *Volume) Evict(ctx context.Context, n *Node) error {
 
 // Flush returns once a file or a tree is durable on backing. progress may be nil.
 func (v *Volume) Flush(ctx context.Context, n *Node, progress func(leftBytes int64)) error {
-	top := n.inode
-	err := v.cache.Drain(ctx, func(b blockcache.Backing) bool {
-		in, ok := b.(*inode)
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		return top == v.root || ok && in.within(top)
-	}, progress)
-	return cmp.Or(err, v.checkpoint(), v.cache.Commit())
+	err := v.cache.Drain(ctx, func(b blockcache.Backing) bool { return v.covers(n.inode, b) }, progress)
+	return cmp.Or(err, v.checkpoint(), v.unreportedLoss(n.inode), v.cache.Commit())
+}
+
+func (v *Volume) covers(top *inode, file blockcache.Backing) bool {
+	in, ok := file.(*inode)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return top == v.root || ok && in.within(top)
 }
 
 // Pin brings a file or a tree into the cache and keeps it there, along with the files that are later created in the tree.

@@ -68,6 +68,10 @@ func (v *Volume) makeChange(c unloggedChange) error {
 	if v.checkpoint() == nil {
 		v.straightenNotes(c)
 	}
+	// Where the path is the identity, the log must let go of it before another file can take it.
+	if slices.ContainsFunc(c.affected, func(in *inode) bool { return in.vague }) {
+		_ = v.cache.Commit() // the change is made, and the next barrier meets the same failure
+	}
 	return nil
 }
 

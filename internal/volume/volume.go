@@ -64,6 +64,7 @@ type Volume struct {
 	descriptors *hdd.Descriptors
 	log         *slog.Logger
 	root        *inode
+	started     time.Time
 	// journaling is set if names go to the log.
 	journaling bool
 
@@ -170,7 +171,7 @@ func format(opts Options, layout blockcache.Layout, self owner, before *blockcac
 
 func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error) {
 	v := &Volume{
-		opts: opts, cache: cache, log: opts.Cache.Logger, journaling: opts.Cache.WritePolicy.Absorbs(),
+		opts: opts, cache: cache, started: opts.Cache.Now(), log: opts.Cache.Logger, journaling: opts.Cache.WritePolicy.Absorbs(),
 		descriptors: hdd.NewDescriptors(opts.MaxDescriptors),
 		inodes:      map[hdd.Identity]*inode{}, nodes: map[NodeID]*Node{},
 		pinned: map[hdd.Identity]blockcache.NoteID{}, slow: map[string]uint64{},
@@ -246,6 +247,7 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if syncErr := v.checkpoint(); err == nil && syncErr != nil {
 		err = fmt.Errorf("sync the backing directory: %w", syncErr)
 	}
+	err = cmp.Or(err, v.unreportedLoss(v.root))
 	// Notes can go only once the log knows that their files are clean.
 	if !v.cache.Failed() && v.cache.Commit() == nil {
 		v.prune()
@@ -259,6 +261,16 @@ func (v *Volume) describeLeftovers(cause error) error {
 	stats := v.cache.Stats()
 	return fmt.Errorf("%d bytes in %d files could not be written back, and stay in the cache: %w",
 		stats.DirtyBytes, stats.PendingFiles, cause)
+}
+
+// unreportedLoss names a file at or below top whose writes backing has lost, if no barrier has told of it.
+func (v *Volume) unreportedLoss(top *inode) error {
+	for _, loss := range v.cache.Losses() {
+		if v.covers(top, loss.Backing) {
+			return fmt.Errorf("backing lost writes to %q that had bypassed the cache: %w", loss.Backing.Name(), loss.Err)
+		}
+	}
+	return nil
 }
 
 func (v *Volume) closeDescriptors() {

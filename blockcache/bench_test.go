@@ -1,0 +1,163 @@
+package blockcache
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/policy"
+)
+
+// realBench runs its goroutines, on a cache file in the temporary directory and a backing in memory.
+func realBench(b *testing.B, write WritePolicy, size int64) *bench {
+	store, err := flashdev.OpenFile(filepath.Join(b.TempDir(), "cache"), false)
+	require.NoError(b, err)
+	cfg := configFor(b, "auto", write)
+	cfg.Manual, cfg.WritebackDelay = false, time.Second
+	layout, err := LayoutForBytes(size, cfg.Policy)
+	require.NoError(b, err)
+	require.NoError(b, Format(store, layout, nil, nil))
+	c, err := Load(store, cfg)
+	require.NoError(b, err)
+	rig := &bench{c, b, fake.New(fake.Options{}), map[string]*File{}, map[string]bool{}}
+	require.NoError(b, c.Start(rig))
+	c.Resume()
+	b.Cleanup(func() {
+		c.stopBackground()
+		require.NoError(b, store.Close())
+	})
+	return rig
+}
+
+func (b *bench) warm(name string, blocks int) *File {
+	f := b.seed(name, blocksOf(1, blocks))
+	require.NoError(b.t, f.Warm(b.t.Context(), func(int64) {}))
+	require.NoError(b.t, b.Commit())
+	return f
+}
+
+// BenchmarkHit reads random cached blocks, on an idle cache and while a writer keeps reclaim and write-back busy.
+func BenchmarkHit(b *testing.B) {
+	for _, load := range []string{"idle", "busy"} {
+		b.Run(load, func(b *testing.B) {
+			const blocks = 4096
+			rig := realBench(b, Flush, 128<<20)
+			f, churn := rig.warm("f", blocks), rig.seed("churn", nil)
+			f.SetPinned(true)
+			stop, stopped := make(chan struct{}), make(chan struct{})
+			go func() {
+				defer close(stopped)
+				for p := blocksOf(2, 16); load == "busy"; {
+					select {
+					case <-stop:
+						return
+					case <-time.After(time.Millisecond):
+						if _, err := churn.Write(p, rand.Int64N(2000)*int64(len(p)), 0); err != nil {
+							b.Error(err)
+						}
+					}
+				}
+			}()
+			p, times := flashdev.Buffer(1), make([]time.Duration, 0, 1<<21)
+			b.ReportAllocs()
+			for b.Loop() {
+				start := time.Now()
+				if _, err := f.Read(p, rand.Int64N(blocks)*blockSize); err != nil {
+					b.Fatal(err)
+				}
+				times = append(times, time.Since(start))
+			}
+			close(stop)
+			<-stopped
+			slices.Sort(times)
+			b.ReportMetric(float64(times[len(times)*99/100].Microseconds()), "p99-µs")
+			b.ReportMetric(float64(rig.Stats().Flash.Erasures), "erasures")
+		})
+	}
+}
+
+func BenchmarkBarrier(b *testing.B) {
+	rig := realBench(b, Persist, 256<<20)
+	f, p := rig.warm("f", 1024), blocksOf(2, 1)
+	for b.Loop() {
+		if _, err := f.Write(p, rand.Int64N(1024)*blockSize, 0); err != nil {
+			b.Fatal(err)
+		}
+		if _, err := f.Barrier(DataOnly); err != nil {
+			b.Fatal(err)
+		}
+	}
+}
+
+// BenchmarkRecovery loads a full cache that was not closed.
+func BenchmarkRecovery(b *testing.B) {
+	rig := realBench(b, Persist, 512<<20)
+	rig.warm("f", rig.layout.Capacity*9/10)
+	rig.stopBackground()
+	var reads uint64
+	for b.Loop() {
+		c, err := Load(rig.flash, rig.cfg)
+		require.NoError(b, err)
+		reads = c.Stats().Flash.Reads
+	}
+	b.ReportMetric(float64(reads)/float64(rig.layout.Containers), "pages/container")
+}
+
+func heapBytes() float64 {
+	runtime.GC()
+	var m runtime.MemStats
+	runtime.ReadMemStats(&m)
+	return float64(m.HeapAlloc)
+}
+
+// BenchmarkMemory fills a cache on the device without bytes, and reports the heap, policy state included.
+func BenchmarkMemory(b *testing.B) {
+	shapes := []struct {
+		name string
+		// request returns the i-th read.
+		request func(i, capacity int64) Event
+	}{
+		{"runs", func(i, _ int64) Event { return Event{Op: OpWarm, File: 1, Offset: i * chunkBytes, Length: chunkBytes} }},
+		{"scattered", func(i, capacity int64) Event {
+			return Event{Op: OpWarm, File: 1, Offset: i * 2654435761 % (10 * capacity) * blockSize, Length: blockSize}
+		}},
+		{"million-files", func(i, capacity int64) Event {
+			return Event{Op: OpWarm, File: policy.FileID(i + 1), Length: capacity / 1e6 * blockSize}
+		}},
+	}
+	for _, gib := range []int64{100, 1024} {
+		for _, shape := range shapes {
+			b.Run(fmt.Sprintf("%dGiB/%s", gib, shape.name), func(b *testing.B) {
+				for b.Loop() {
+					before, cfg := heapBytes(), configFor(b, "auto", Through)
+					layout, err := LayoutForBytes(gib<<30, cfg.Policy)
+					require.NoError(b, err)
+					r, err := NewReplay(cfg, layout, nil)
+					require.NoError(b, err)
+					for i := int64(0); r.cache.liveBlocks < layout.Capacity*99/100 && (shape.name != "million-files" || i < 1e6); i++ {
+						e := shape.request(i, int64(layout.Capacity))
+						if err := r.Apply(e); err != nil {
+							b.Fatal(err)
+						}
+						if e.File > 1 {
+							// As in a mount, a file that nobody uses keeps only its blocks.
+							r.files[e.File].Close()
+							delete(r.files, e.File)
+						}
+					}
+					require.NoError(b, r.Finish())
+					b.ReportMetric((heapBytes()-before)/float64(r.cache.liveBlocks), "B/block")
+					runtime.KeepAlive(r)
+				}
+			})
+		}
+	}
+}
