@@ -20,6 +20,8 @@ type survivor struct {
 
 func (c *Cache) overfull() bool { return c.placer != nil && c.keptBlocks >= c.policyCapacity }
 
+func (c *Cache) short() bool { return c.free.Len()+len(c.emptied) < c.reserves.goal }
+
 func (c *Cache) reclaimDue() bool { return c.free.Len() <= c.reserves.start || c.overfull() }
 
 // awaitRoom returns, with c.mu still held, once a block can be stored or the SSD has failed.
@@ -46,7 +48,7 @@ func (c *Cache) reclaim() error {
 	c.mu.Unlock()
 	for futile, rounds := 0, 0; due; rounds++ {
 		c.mu.Lock()
-		short := c.free.Len()+len(c.emptied) < c.reserves.goal
+		short := c.short()
 		// Emptied containers are of no use before their commit, so do not run dry for want of one.
 		commitNow := len(c.emptied) > 0 && (!short || c.free.Len() <= c.reserves.commit+1 || c.crowded())
 		var victim *container
@@ -162,7 +164,7 @@ func (c *Cache) empty(k *container, dropClean bool) (gained bool, err error) {
 		return false, err
 	}
 	c.mu.Lock()
-	keptBefore, overfull := c.keptBlocks, c.overfull()
+	keptBefore, overfull, short := c.keptBlocks, c.overfull(), c.short()
 	survivors := c.chooseSurvivors(k, dropClean)
 	evicted := c.keptBlocks < keptBefore
 	c.mu.Unlock()
@@ -192,10 +194,7 @@ func (c *Cache) empty(k *container, dropClean bool) (gained bool, err error) {
 		c.placer.Erased(policy.Container(k.id))
 		c.sealRequested()
 	}
-	if overfull {
-		return evicted, nil
-	}
-	return cost < usablePages(c.layout.Pages), nil
+	return overfull && evicted || short && cost < usablePages(c.layout.Pages), nil
 }
 
 func (c *Cache) chooseSurvivors(k *container, dropClean bool) []survivor {

@@ -47,6 +47,24 @@ func TestReclaimKeepsUpUnderEveryPolicy(t *testing.T) {
 	}
 }
 
+// Busy writers leave one dead container after another. Each is progress, even while the policy is over its capacity.
+func TestFreeingADeadContainerCountsAsProgress(t *testing.T) {
+	b := newBench(t, configFor(t, "auto", Persist))
+	b.warm("f", 100)
+	b.seed("churn", nil)
+	for !b.short() {
+		b.write("churn", blocksOf(1, 1), 0)
+	}
+	b.policyCapacity = b.keptBlocks
+	require.True(t, b.overfull())
+	dead := b.costs.cheapest()
+	require.Zero(t, dead.liveCount)
+	b.costs.remove(dead)
+	gained, err := b.empty(dead, false)
+	require.NoError(t, err)
+	require.True(t, gained)
+}
+
 func TestErasesStayLevel(t *testing.T) {
 	b := newBench(t, configFor(t, "lru", Through))
 	b.seed("f", nil)
