@@ -34,7 +34,7 @@ func (s *session) live(ops int) error {
 
 // drain does what the recover command does: it unmounts without having looked at anything.
 func (s *session) drain() error {
-	return s.run(s.mount, s.unmount, s.nothingSetAside, func() error { return s.audit(s.model.judgeCrash) })
+	return s.run(s.mount, s.unmount, s.nothingSetAside, func() error { return s.audit(s.judgeCrash) })
 }
 
 // recoverAll judges each image, and those that come of crashing it again. It returns how many there were.

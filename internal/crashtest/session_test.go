@@ -19,6 +19,8 @@ type image struct {
 	machine *fake.Machine
 	model   *model
 	history []string
+	// revoked lists the logs that were declared out of date, in a place that no crash touches.
+	revoked []string
 	// settled says that nothing on the machine is unsynced, as after a power cut.
 	settled bool
 	// needsCache says that the model expects data that only the cache may have.
@@ -98,7 +100,7 @@ func (s *session) maybeCrash(when string) {
 	if s.dice.Float64() >= odds {
 		return
 	}
-	next := image{model: s.model.clone(), crashes: s.crashes + 1, needsCache: s.needsCache}
+	next := image{model: s.model.clone(), crashes: s.crashes + 1, needsCache: s.needsCache, revoked: slices.Clip(s.revoked)}
 	how := "KILL -9"
 	if s.dice.IntN(5) == 0 {
 		next.machine = s.machine.Kill()
@@ -119,7 +121,9 @@ func (s *session) maybeCrash(when string) {
 
 func (s *session) mount() error {
 	s.note("mount", nil)
-	v, err := volume.Open(s.options(s.machine, s.setAside))
+	opts := s.options(s.machine)
+	opts.SetAside, opts.Revocations = s.setAside, s
+	v, err := volume.Open(opts)
 	if err != nil {
 		return fmt.Errorf("mount: %w", err)
 	}
@@ -127,12 +131,19 @@ func (s *session) mount() error {
 	return nil
 }
 
+func (s *session) Revoke(token string) error {
+	s.note("        the log is revoked", func() { s.revoked = append(s.revoked, token) })
+	return nil
+}
+
+func (s *session) Revoked(token string) bool { return slices.Contains(s.revoked, token) }
+
 // inspect judges what the mount shows after a crash, and makes that the present.
 func (s *session) inspect() error {
 	s.note("read everything", nil)
 	found, err := observeVolume(s.volume)
 	if err == nil {
-		err = s.model.judgeCrash(found)
+		err = s.judgeCrash(found)
 	}
 	if err != nil {
 		return fmt.Errorf("after recovery: %w", err)
@@ -185,15 +196,6 @@ func checkCache(m *fake.Machine) error {
 	return nil
 }
 
-func (s *session) nothingSetAside() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.aside) > 0 && !s.staleLog {
-		return fmt.Errorf("%q was set aside, though nobody else touched it", s.aside[0].path)
-	}
-	return nil
-}
-
 // run performs the steps up to the first that fails, and puts the history before its error.
 func (s *session) run(steps ...func() error) (err error) {
 	defer func() {
@@ -225,25 +227,3 @@ func (s *session) explain(err error) error {
 	}
 	return fmt.Errorf("  %s\nFAILED: %w", strings.Join(lines, "\n  "), err)
 }
-
-// asideFile takes our version of a file in a conflict.
-type asideFile struct {
-	path         string
-	data, synced []byte
-}
-
-func (s *session) setAside(path string) (volume.AsideFile, error) {
-	f := &asideFile{path: path}
-	s.note("", func() { s.aside = append(s.aside, f) })
-	return f, nil
-}
-
-func (f *asideFile) WriteAt(p []byte, off int64) (int, error) {
-	f.data = resized(f.data, max(len(f.data), int(off)+len(p)))
-	return copy(f.data[off:], p), nil
-}
-
-func (f *asideFile) Truncate(size int64) error { f.data = resized(f.data, int(size)); return nil }
-func (f *asideFile) Sync() error               { f.synced = f.data; return nil }
-func (f *asideFile) Close() error              { return nil }
-func (f *asideFile) Name() string              { return "aside/" + f.path }

@@ -49,8 +49,8 @@ type setup struct {
 	// deeper into its corner than an even mix ever does.
 	weights []int
 	trace   bool
-	// staleLog says that the SSD has failed, so its log may hold old versions, which recovery sets aside.
-	staleLog bool
+	// asideAllowed says that a fault kept something out of the log, so that recovery may take our work for another's.
+	asideAllowed bool
 }
 
 func oneOf[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }
@@ -110,13 +110,13 @@ func (s setup) String() string {
 
 func (s setup) promises() bool { return s.cache.WritePolicy != blockcache.Unsafe }
 
-func (s setup) options(m *fake.Machine, setAside func(string) (volume.AsideFile, error)) volume.Options {
+func (s setup) options(m *fake.Machine) volume.Options {
 	cache := s.cache
 	cache.Now = m.Now
 	return volume.Options{
 		Disk: m.Disk(), BackingPath: "/backing", Store: m.Store(),
 		CacheSize: s.layout.Bytes(), Layout: &s.layout, Cache: cache,
-		Revalidate: s.revalidate, MaxDescriptors: s.descriptors, SetAside: setAside,
+		Revalidate: s.revalidate, MaxDescriptors: s.descriptors,
 	}
 }
 

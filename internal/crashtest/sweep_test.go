@@ -69,6 +69,8 @@ type failure struct {
 	direct     map[tag]bool
 	writing    tag
 	syncFailed bool
+	// strayName says that a call which reported failure left its name behind all the same.
+	strayName bool
 }
 
 // errGaveUp ends a workload whose application has been told of an error that trying again does not cure.
@@ -78,7 +80,7 @@ func (f *failure) onCall(c fake.Call) error {
 	_ = f.session.onCall(c) // it only watches
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if c.Device == fake.Backing && c.Op == "WriteAt" {
+	if c.Device == fake.Backing && c.Op == "WriteAt" && f.writing != noFile {
 		f.direct[f.writing] = true
 	}
 	if c.N == f.first {
@@ -100,7 +102,7 @@ func (f *failure) run(s setup) error {
 	if err := ses.run(f.endure); err != nil {
 		return err
 	}
-	ses.odds, s.staleLog = 1, f.device == fake.Flash
+	ses.odds, s.asideAllowed = 1, f.device == fake.Flash || f.strayName
 	ses.maybeCrash("at the end")
 	_, err := recoverAll(s, ses.images, rand.New(rand.NewPCG(s.seed, uint64(f.first))))
 	return err
@@ -165,11 +167,12 @@ func (f *failure) retry(op *operation, stage func() error) error {
 	}
 	f.left = 0
 	f.machine.Advance(2 * time.Second)
-	if f.syncFailed && op.changes == noFile && len(f.direct) > 0 && !(len(f.direct) == 1 && f.direct[noFile]) {
+	if f.syncFailed && op.changes == noFile && len(f.direct) > 0 {
 		return errGaveUp
 	}
 	if op.onNames {
 		if found, err := observeVolume(f.volume); err == nil && f.model.judgeNames(found) == nil {
+			f.strayName = true
 			return nil
 		}
 	}
