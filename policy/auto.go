@@ -1,5 +1,7 @@
 package policy
 
+import "math"
+
 // auto is the default policy. It gives every block, cached or lately missed, a
 // heat: its uses (at most three) over the time since the last, which estimates
 // its rate of hits. Time is counted in misses and scaled to the capacity.
@@ -22,6 +24,7 @@ type auto struct {
 	history    history
 	returns    returns
 	hand       hand // over the containers
+	host       Host
 
 	capacity, resident int
 	// vacant is the room that no eviction made.
@@ -86,6 +89,7 @@ func newAuto(env Env) *auto {
 		history:    newHistory(env.Capacity),
 		returns:    newReturns(env.Capacity),
 		hand:       newHand(env.Containers, env.Capacity),
+		host:       env.Host,
 		capacity:   env.Capacity,
 		vacant:     env.Capacity,
 	}
@@ -251,14 +255,22 @@ func (p *auto) age(container int) {
 	}
 }
 
-// findColdest compares the coldest so far with all containers, or with a sample if they are many.
+// findColdest compares the coldest so far with all containers, or with a sample
+// if they are many. What counts is the loss for each page that comes free.
 func (p *auto) findColdest() {
-	least, found := 0.0, false
+	// A copy costs something even while there is space to be had for nothing.
+	copyCost := max(autoMargin*p.price, float64(heats[newMark(usedOften, maxAge)]))
+	least, trust := math.Inf(1), &p.returns.trust
+	p.price = 0
 	consider := func(c Container) {
-		k, trust := &p.containers[c], &p.returns.trust
+		k := &p.containers[c]
 		heat := trust[1]*float64(k.heat[1]) + trust[2]*float64(k.heat[2]) + float64(k.heat[maxUses])
-		if k.sealed && (!found || heat < least) {
-			p.coldest, least, found = c, heat, true
+		if !k.sealed || heat >= least*float64(p.pages) {
+			return
+		}
+		fixed := p.host.Fixed(c)
+		if loss := (heat + float64(fixed)*copyCost) / float64(max(p.pages-fixed, 1)); loss < least {
+			p.coldest, least, p.price = c, loss, heat/float64(p.pages)
 		}
 	}
 	consider(p.coldest)
@@ -270,5 +282,4 @@ func (p *auto) findColdest() {
 		}
 		consider(Container(i))
 	}
-	p.price = least / float64(p.pages)
 }

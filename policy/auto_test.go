@@ -190,3 +190,25 @@ func TestHistoryReachesBack(t *testing.T) {
 		assert.Less(t, wrong, 5*capacity*16>>14, "stride %d", stride)
 	}
 }
+
+// pinningHost has pinned every page of container 0.
+type pinningHost struct {
+	*indifferentHost
+	pages int
+}
+
+func (h pinningHost) Fixed(c Container) int { return h.pages * int(1-min(c, 1)) }
+
+func TestAutoPassesOverAContainerThatWouldBeCopiedWhole(t *testing.T) {
+	const pages = 8
+	p := newAuto(Env{Capacity: pages, Containers: 2, Pages: pages, Host: pinningHost{pages: pages}})
+	for n := range pages {
+		p.Insert(block(n))
+		p.Placed(block(n), Place{1, uint32(n)}, Place{}, false)
+	}
+	p.Sealed(0, 0)
+	p.Sealed(1, 0)
+	victim, ok := p.Victim()
+	assert.True(t, ok)
+	assert.EqualValues(t, 1, victim)
+}

@@ -157,10 +157,11 @@ func TestCountsOnASkewedLoad(t *testing.T) {
 	})
 }
 
-type indifferentHost struct{ evicted Key }
+type indifferentHost struct{}
 
-func (h *indifferentHost) Evict(key Key) { h.evicted = key }
-func (*indifferentHost) Seal(Stream)     {}
+func (*indifferentHost) Evict(Key)           {}
+func (*indifferentHost) Fixed(Container) int { return 0 }
+func (*indifferentHost) Seal(Stream)         {}
 
 func BenchmarkMiss(b *testing.B) {
 	for _, name := range Names() {

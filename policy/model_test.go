@@ -70,6 +70,8 @@ func (m *model) Evict(key Key) {
 	delete(m.resident, key)
 }
 
+func (*model) Fixed(Container) int { return 0 }
+
 func (m *model) Seal(s Stream) { m.sealing = append(m.sealing, s) }
 
 func (m *model) sealRequested() {

@@ -52,6 +52,8 @@ type Host interface {
 	Evict(Key)
 	// Seal closes the stream's container, so that its next block starts a new one.
 	Seal(Stream)
+	// Fixed counts a sealed container's blocks that reclaim has to copy whatever the policy says: the dirty and the pinned.
+	Fixed(Container) int
 }
 
 // Env is what a policy is built for.
