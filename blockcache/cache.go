@@ -182,7 +182,7 @@ func Format(store flashdev.Store, layout Layout, owner []byte, before *Cache) er
 	if err := layout.validate(); err != nil {
 		return err
 	}
-	l := labels{super: superblock{geometry: layout.Geometry, clean: true, owner: owner[:min(len(owner), maxOwnerBytes)]}}
+	l := labels{super: superblock{geometry: layout.Geometry, ending: endedSettled, owner: owner[:min(len(owner), maxOwnerBytes)]}}
 	rand.Read(l.super.id[:]) //nolint:errcheck // documented never to fail
 	if before != nil {
 		l.super.serial, l.stale, l.super.wear = before.labels.super.serial, before.labels.stale, before.wear.total(before.cfg.Now())
@@ -229,14 +229,14 @@ func (c *Cache) Start(disk Disk) error {
 	s.mounts++
 	c.open, c.lastEpoch = commitNo(s.mounts<<mountShift)+1, epoch(s.mounts<<mountShift)
 	s.voids = slices.DeleteFunc(s.voids, func(v void) bool { return v.before <= c.horizon })
-	if !s.clean {
+	if s.ending == endedNever {
 		s.voids = slices.DeleteFunc(s.voids, func(v void) bool { return v.after == c.durable })
 		s.voids = append(s.voids, void{c.durable, c.open})
 	}
 	if len(s.voids) > maxVoids {
 		return fmt.Errorf("%w: %d mounts in a row were cut short during recovery", ErrCorrupt, maxVoids/2)
 	}
-	s.clean, s.durable = false, c.durable
+	s.ending, s.durable = endedNever, c.durable
 	if err := c.labels.write(c.dev); err != nil {
 		return err
 	}
@@ -277,8 +277,9 @@ func (c *Cache) Resume() {
 }
 
 // Close stops the background work and leaves the log complete. It writes
-// nothing back: call Drain first. No other call may be under way.
-func (c *Cache) Close() error {
+// nothing back: call Drain first. No other call may be under way. settled says
+// that no note needs replay.
+func (c *Cache) Close(settled bool) error {
 	c.stopBackground()
 	c.mu.Lock()
 	for _, f := range c.files {
@@ -287,7 +288,7 @@ func (c *Cache) Close() error {
 		}
 	}
 	c.mu.Unlock()
-	err := c.finishLog()
+	err := c.finishLog(settled && c.Stats().PendingFiles == 0)
 	if err == nil {
 		return nil
 	}
@@ -303,7 +304,7 @@ func (c *Cache) Close() error {
 	return err
 }
 
-func (c *Cache) finishLog() error {
+func (c *Cache) finishLog(settled bool) error {
 	if err := c.commitThrough(c.latest()); err != nil {
 		return err
 	}
@@ -321,7 +322,9 @@ func (c *Cache) finishLog() error {
 	c.leaving.Lock()
 	defer c.leaving.Unlock()
 	s := &c.labels.super
-	s.clean, s.wear = true, wear
+	if s.ending, s.wear = endedOwing, wear; settled {
+		s.ending = endedSettled
+	}
 	if uint64(durable) != s.mounts<<mountShift {
 		s.durable = durable
 	}

@@ -188,7 +188,9 @@ func (f *File) Foreign(attr hdd.Attr) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !f.is(flagWriting) {
-		return !f.base.sameContent(fingerprintOf(attr))
+		// A write-back that a failed SSD could not announce ends with exactly our size and time.
+		now := fingerprintOf(attr)
+		return !f.base.sameContent(now) && !now.sameContent(fingerprint{size: f.size, mtime: f.mtime})
 	}
 	return attr.Mtime != f.mtime && attr.Mtime != f.base.mtime && c.WrittenSinceCrash(attr)
 }

@@ -64,7 +64,7 @@ func TestAFlipInAnyPageNeverGivesWrongBytes(t *testing.T) {
 	for _, closed := range []bool{false, true} {
 		b := mixedCache(t)
 		if closed {
-			require.NoError(t, b.Close())
+			require.NoError(t, b.Close(false))
 		}
 		refused := 0
 		for page := range int64(flashdev.Labels + 4*b.layout.Pages) {

@@ -72,7 +72,7 @@ func (c *Cache) leaveLog() error {
 func (c *Cache) invalidate() error {
 	s := &c.labels.super
 	rand.Read(s.id[:]) //nolint:errcheck // documented never to fail
-	s.clean, s.durable, s.voids = true, 0, nil
+	s.ending, s.durable, s.voids = endedSettled, 0, nil
 	if c.labels.write(c.dev) == nil {
 		return nil
 	}

@@ -26,7 +26,7 @@ func sampleRecords() []byte {
 }
 
 func sampleSuperblock() superblock {
-	return superblock{cacheID{1}, 2, 3, sampleGeometry, true, 4, lifetime{5, 6}, []byte("own"), []void{{7, 8}}}
+	return superblock{cacheID{1}, 2, 3, sampleGeometry, endedOwing, 4, lifetime{5, 6}, []byte("own"), []void{{7, 8}}}
 }
 
 // A change to any of these bytes needs a new format version, and a migration.

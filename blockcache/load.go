@@ -35,8 +35,11 @@ func Load(store flashdev.Store, cfg Config) (*Cache, error) {
 		states:       make([]version[containerRecord], layout.Containers),
 		fileVersions: map[fileID]version[fileRecord]{}, noteVersions: map[noteKey]version[noteRecord]{},
 	}
-	if err := c.scanAll(l.take); err != nil {
-		return nil, err
+	// A cache that has never committed has nothing to find.
+	if labels.synced > 0 || labels.super.ending == endedNever {
+		if err := c.scanAll(l.take); err != nil {
+			return nil, err
+		}
 	}
 	if err := l.judgeTail(); err != nil {
 		return nil, err
@@ -99,7 +102,7 @@ func (l *loader) take(f found) error {
 			if err := l.apply(placedBatch{b, k}); err != nil {
 				return err
 			}
-		case !s.clean:
+		case s.ending == endedNever:
 			l.tail[b.commit] = append(l.tail[b.commit], placedBatch{b, k})
 		}
 	}
@@ -295,7 +298,7 @@ func (l *loader) buildContainer(k *container, v version[containerRecord]) {
 	}
 	if k.state, k.end = stateAbandoned, r.end; seen.summarised {
 		k.state = stateSealed
-	} else if r.state == stateSealed && v.commit <= l.synced || r.state == stateOpen && l.labels.super.clean {
+	} else if r.state == stateSealed && v.commit <= l.synced || r.state == stateOpen && l.labels.super.ending != endedNever {
 		l.findings = append(l.findings, fmt.Sprintf("the summary of container %d is damaged", k.id))
 	}
 	// Logging its state anew, elsewhere, lets a later mount notice if its last header goes bad.

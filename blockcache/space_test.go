@@ -76,7 +76,7 @@ func TestErasesStayLevel(t *testing.T) {
 		require.InDelta(t, counts[0], n, 2)
 	}
 	require.Greater(t, counts[0], uint32(10))
-	require.NoError(t, b.Close())
+	require.NoError(t, b.Close(false))
 	for i, n := range mountBench(t, b.machine.Kill(), b.cfg).dev.EraseCounts() {
 		require.Equal(t, counts[i], n, "the counts outlive the mount")
 	}

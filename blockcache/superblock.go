@@ -20,7 +20,7 @@ var (
 // other, and the valid one with the higher serial counts.
 //
 //	0          8         12    16         32
-//	| HYBRIDFS | version | CRC | cache id | serial n | mounts n | containers n | pages n | clean n | durable n |
+//	| HYBRIDFS | version | CRC | cache id | serial n | mounts n | containers n | pages n | ending n | durable n |
 //	| pages written n | age n | length n | owner | voids n | (after n, before n) ... |
 //
 // Label 2 names a commit that was synced. It is a hint, and is never synced itself.
@@ -42,13 +42,21 @@ type superblock struct {
 	id             cacheID
 	serial, mounts uint64
 	geometry       flashdev.Geometry
-	// clean means that no commit follows durable.
-	clean   bool
-	durable commitNo
-	wear    lifetime
-	owner   []byte
-	voids   []void
+	ending         ending
+	durable        commitNo
+	wear           lifetime
+	owner          []byte
+	voids          []void
 }
+
+// ending is how the last mount ended. Unless it is endedNever, no commit follows durable.
+type ending uint8
+
+const (
+	endedNever ending = iota
+	endedOwing
+	endedSettled
+)
 
 // void is the commits that a crash cut short. Parts of them may still be on flash.
 type void struct{ after, before commitNo }
@@ -66,11 +74,7 @@ func (s *superblock) encode() []byte {
 	page := flashdev.Buffer(1)
 	p := le.AppendUint32(append(page[:0], superMagic...), formatVersion)
 	p = append(le.AppendUint32(p, 0), s.id[:]...)
-	var clean uint64
-	if s.clean {
-		clean = 1
-	}
-	p = appendNumbers(p, s.serial, s.mounts, uint64(s.geometry.Containers), uint64(s.geometry.Pages), clean,
+	p = appendNumbers(p, s.serial, s.mounts, uint64(s.geometry.Containers), uint64(s.geometry.Pages), uint64(s.ending),
 		uint64(s.durable), s.wear.pages, s.wear.seconds, uint64(len(s.owner)))
 	p = appendNumbers(append(p, s.owner...), uint64(len(s.voids)))
 	for _, v := range s.voids {
@@ -91,7 +95,7 @@ func decodeSuperblock(page []byte) (superblock, error) {
 	s := superblock{
 		id: cacheID(page[16:32]), serial: d.number(), mounts: d.upTo(1<<(64-mountShift) - 2),
 		geometry: flashdev.Geometry{Containers: d.count(math.MaxInt32), Pages: d.count(maxPages)},
-		clean:    d.count(1) == 1, durable: commitNo(d.number()), wear: lifetime{d.number(), d.number()},
+		ending:   ending(d.upTo(uint64(endedSettled))), durable: commitNo(d.number()), wear: lifetime{d.number(), d.number()},
 		owner: bytes.Clone(d.counted(maxOwnerBytes)),
 	}
 	for range d.count(maxVoids) {

@@ -19,6 +19,9 @@ type Change struct {
 
 // GetAttr returns the node's attributes.
 func (v *Volume) GetAttr(n *Node) (Attr, error) {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	in := n.inode
 	attr, err := in.stat()
 	if err == nil && in.file != nil && v.opts.Revalidate >= 0 {

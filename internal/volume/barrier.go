@@ -26,6 +26,9 @@ func (v *Volume) logSuffices() bool {
 }
 
 func (v *Volume) barrier(in *inode, scope blockcache.Scope) error {
+	if err := v.loader.await(); err != nil {
+		return err
+	}
 	// A checkpoint changes notes, so it comes before the commit.
 	fast := v.logSuffices()
 	slow, err := "", error(nil)

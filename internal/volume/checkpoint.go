@@ -112,6 +112,7 @@ func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
 	}
 	v.markSynced(inodes, upTo)
 	v.retireNames(upTo)
+	v.straightenSynced(upTo)
 	return errs
 }
 

@@ -19,6 +19,9 @@ func (in *inode) regular() error {
 
 // Read fills p from off on. It is short only at the end of the file.
 func (v *Volume) Read(n *Node, p []byte, off int64) (int, error) {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	if err := n.inode.regular(); err != nil {
 		return 0, err
 	} else if off < 0 {
@@ -66,6 +69,9 @@ func (v *Volume) allocate(in *inode, mode uint32, off, length int64, how blockca
 
 // Find is lseek with SEEK_DATA or SEEK_HOLE.
 func (v *Volume) Find(n *Node, off int64, whence int) (int64, error) {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	if err := n.inode.regular(); err != nil {
 		return 0, err
 	}
@@ -74,10 +80,10 @@ func (v *Volume) Find(n *Node, off int64, whence int) (int64, error) {
 
 // modify runs a change to a regular file that may need so many bytes of backing.
 func (v *Volume) modify(in *inode, bytes int64, change func(flags blockcache.WriteFlags) error) error {
-	if err := in.regular(); err != nil {
+	if err := v.writable(); err != nil {
 		return err
 	}
-	if err := v.writable(); err != nil {
+	if err := in.regular(); err != nil {
 		return err
 	}
 	flags, err := v.admit(in)

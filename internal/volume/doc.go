@@ -27,7 +27,7 @@
 //
 // # Concurrency
 //
-// All methods are safe for concurrent use. The lock order is Volume.names,
+// All methods are safe for concurrent use. The lock order is loader.swapping, Volume.names,
 // Volume.renaming, inode.entries, inode.gate, the engine's file locks,
 // Volume.moving, journal.mu, Volume.mu. A read that hits takes none of them.
 // No call keeps a buffer that it was given.

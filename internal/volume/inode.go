@@ -24,8 +24,10 @@ type inode struct {
 	// vague is set where identities do not survive a remount, so the cache knows the file by its path.
 	vague bool
 	// file is nil unless the inode is a regular file.
-	file       *blockcache.File
-	descriptor hdd.Descriptor
+	file *blockcache.File
+	// generations counts the outside changes that a stand-in for file has seen.
+	generations uint64
+	descriptor  hdd.Descriptor
 
 	// entries is shared by lookups in a directory, and held by changes to it.
 	entries sync.RWMutex

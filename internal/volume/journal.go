@@ -33,6 +33,7 @@ type journal struct {
 	records map[*record]struct{}
 	// unretired are the records that say more than where their file is.
 	unretired map[*record]struct{}
+	widened   []widenedNote
 	// removal is the commit of the last unlink that may have reached the disk before the log.
 	removal blockcache.Ticket
 }

@@ -43,6 +43,9 @@ func (v *Volume) Node(id NodeID) *Node {
 
 // Nodes returns the regular files that have not been forgotten.
 func (v *Volume) Nodes() []NodeID {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	v.nodesMu.RLock()
 	defer v.nodesMu.RUnlock()
 	var ids []NodeID
@@ -74,6 +77,9 @@ func (v *Volume) nodeFor(in *inode, generation uint64) *Node {
 
 // Forget gives back count of the times that the node was returned.
 func (v *Volume) Forget(n *Node, count uint64) {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	v.update(func(dead *[]*inode) {
 		if n.lookups == 0 || n.inode == v.root {
 			return
@@ -93,6 +99,9 @@ func (v *Volume) Forget(n *Node, count uint64) {
 
 // Lookup finds a name in backing.
 func (v *Volume) Lookup(dir *Node, name string) (*Node, Attr, error) {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	dir.inode.entries.RLock()
 	defer dir.inode.entries.RUnlock()
 	in, attr, err := v.lookup(link{dir.inode, name})
@@ -117,7 +126,7 @@ func (in *inode) show(attr hdd.Attr) (Attr, uint64) {
 	if in.file != nil {
 		attr, generation = in.file.Overlay(attr)
 	}
-	return Attr{attr, in.ino}, generation
+	return Attr{attr, in.ino}, in.generations + generation
 }
 
 // lookup returns a held inode that agrees with backing. The caller holds the directory's entries.

@@ -46,7 +46,7 @@ func inspect(store flashdev.Store, create func(path string) (AsideFile, error)) 
 		return Report{}, err
 	}
 	stats := cache.Stats()
-	report := Report{BackingPath: ownerOf(cache).path, CachedBytes: int64(stats.CachedBytes), DirtyBytes: int64(stats.DirtyBytes)}
+	report := Report{BackingPath: decodeOwner(cache.Owner()).path, CachedBytes: int64(stats.CachedBytes), DirtyBytes: int64(stats.DirtyBytes)}
 	notes := map[blockcache.NoteID]*fileNote{}
 	for _, n := range cache.Notes() {
 		if kind, note, err := decodeNote(n.Text); err != nil {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
@@ -24,8 +23,7 @@ func (o owner) encode() []byte {
 	return append(binary.LittleEndian.AppendUint64(p, o.identity.Birth), o.path...)
 }
 
-func ownerOf(cache *blockcache.Cache) owner {
-	p := cache.Owner()
+func decodeOwner(p []byte) owner {
 	if len(p) < ownerPrefix {
 		return owner{}
 	}
@@ -33,8 +31,8 @@ func ownerOf(cache *blockcache.Cache) owner {
 }
 
 // owns returns an error unless the cache was made for this directory.
-func (o owner) owns(cache *blockcache.Cache) error {
-	made := ownerOf(cache)
+func (o owner) owns(encoded []byte) error {
+	made := decodeOwner(encoded)
 	// The superblock keeps only the start of a very long path.
 	const long = 1000
 	samePath := o.path == made.path || len(made.path) >= long && strings.HasPrefix(o.path, made.path)

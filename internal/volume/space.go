@@ -91,6 +91,9 @@ func (in *inode) statfs() (space hdd.Space, err error) {
 
 // Statfs counts dirty data as used.
 func (v *Volume) Statfs(n *Node) (hdd.Space, error) {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	space, err := n.inode.statfs()
 	if err != nil || space.BlockSize <= 0 {
 		return space, err

@@ -17,6 +17,8 @@ type Stats struct {
 	SlowBarriers map[string]uint64
 	// Health is "ok", "backing failing", "ssd failed", or the last two joined by a comma.
 	Health string
+	// Loading is set while the cache is loaded behind the mount.
+	Loading bool
 	// SafeToRemove is set if backing has everything.
 	SafeToRemove bool
 	// AtRisk names files whose write-back is failing.
@@ -27,7 +29,14 @@ type Stats struct {
 
 // Stats returns the mount's figures.
 func (v *Volume) Stats() Stats {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	s := Stats{Stats: v.cache.Stats(), Health: "ok"}
+	if v.loader.early.Load() {
+		s.Layout, s.Failure, s.Loading = v.loader.layout, v.loader.failure(), true
+		s.CapacityBytes = uint64(s.Layout.Capacity) * blockBytes
+	}
 	for _, stall := range slices.Concat(v.cache.Stalls(maxListed), v.cache.Losses()) {
 		s.AtRisk = append(s.AtRisk, stall.Backing.Name())
 	}
@@ -53,6 +62,9 @@ func (v *Volume) Stats() Stats {
 
 // Counters returns a regular file's figures, and zeros for anything else.
 func (v *Volume) Counters(n *Node) blockcache.Counters {
+	if v.loader.enter() {
+		defer v.loader.leave()
+	}
 	if n.inode.file == nil {
 		return blockcache.Counters{}
 	}

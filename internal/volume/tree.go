@@ -67,6 +67,9 @@ func (w walker) walk(n *Node, path string, attr Attr) error {
 
 // Warm brings a file or a tree into the cache. progress is told the bytes done so far, and may be nil.
 func (v *Volume) Warm(ctx context.Context, n *Node, progress func(doneBytes int64)) error {
+	if err := v.loader.await(); err != nil {
+		return err
+	}
 	var done int64
 	err := v.Walk(ctx, n, func(n *Node, _ string, _ Attr) error {
 		return n.inode.file.Warm(ctx, func(bytes int64) {
@@ -92,6 +95,9 @@ func (v *Volume) Evict(ctx context.Context, n *Node) error {
 
 // Flush returns once a file or a tree is durable on backing. progress may be nil.
 func (v *Volume) Flush(ctx context.Context, n *Node, progress func(leftBytes int64)) error {
+	if err := v.loader.await(); err != nil {
+		return err
+	}
 	err := v.cache.Drain(ctx, func(b blockcache.Backing) bool { return v.covers(n.inode, b) }, progress)
 	return cmp.Or(err, v.checkpoint(), v.unreportedLoss(n.inode), v.cache.Commit())
 }
@@ -105,6 +111,9 @@ func (v *Volume) covers(top *inode, file blockcache.Backing) bool {
 
 // Pin brings a file or a tree into the cache and keeps it there, along with the files that are later created in the tree.
 func (v *Volume) Pin(ctx context.Context, n *Node) error {
+	if err := v.loader.await(); err != nil {
+		return err
+	}
 	var bytes int64
 	err := v.Walk(ctx, n, func(n *Node, _ string, a Attr) error {
 		if !n.inode.file.Pinned() {
@@ -123,6 +132,9 @@ func (v *Volume) Pin(ctx context.Context, n *Node) error {
 
 // Unpin hands a file or a tree back to the policy.
 func (v *Volume) Unpin(ctx context.Context, n *Node) error {
+	if err := v.loader.await(); err != nil {
+		return err
+	}
 	return cmp.Or(v.setPinned(ctx, n, false), v.cache.Commit())
 }
 

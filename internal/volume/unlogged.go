@@ -58,16 +58,21 @@ func (v *Volume) makeChange(c unloggedChange) error {
 		err = v.applyUnlogged(c)
 	}
 	if err != nil {
-		v.straightenNotes(c)
+		v.straightenNotes(c.affected)
 		return err
 	}
 	if v.logSuffices() {
 		v.countSlow(c.reason)
 	}
 	// If this fails, the next barrier runs a checkpoint, and the notes serve for both outcomes until then.
-	if v.checkpoint() == nil {
-		v.straightenNotes(c)
+	j.mu.Lock()
+	applied := j.now()
+	for _, in := range c.affected {
+		v.hold(in)
+		j.widened = append(j.widened, widenedNote{in, applied})
 	}
+	j.mu.Unlock()
+	_ = v.checkpoint()
 	// Where the path is the identity, the log must let go of it before another file can take it.
 	if slices.ContainsFunc(c.affected, func(in *inode) bool { return in.vague }) {
 		_ = v.cache.Commit() // the change is made, and the next barrier meets the same failure
@@ -155,9 +160,28 @@ func (v *Volume) widenNotes(c unloggedChange) error {
 	return nil
 }
 
-func (v *Volume) straightenNotes(c unloggedChange) {
+// widenedNote is a held inode whose note allows for both outcomes of a change that was applied at a stamp.
+type widenedNote struct {
+	inode *inode
+	at    stamp
+}
+
+// straightenSynced follows a checkpoint.
+func (v *Volume) straightenSynced(upTo stamp) {
 	j := &v.journal
-	for _, in := range c.affected {
+	var inodes []*inode
+	j.mu.Lock()
+	for ; len(j.widened) > 0 && j.widened[0].at <= upTo; j.widened = j.widened[1:] {
+		inodes = append(inodes, j.widened[0].inode)
+	}
+	j.mu.Unlock()
+	v.straightenNotes(inodes)
+	v.release(inodes...)
+}
+
+func (v *Volume) straightenNotes(inodes []*inode) {
+	j := &v.journal
+	for _, in := range inodes {
 		v.mu.Lock()
 		unlinked := in.unlinked
 		v.mu.Unlock()
@@ -167,7 +191,7 @@ func (v *Volume) straightenNotes(c unloggedChange) {
 			r.noted = false
 			v.put(in.file, r)
 			released = v.drop(r)
-		} else if r != nil && r.noted {
+		} else if r != nil && r.noted && !r.is(flagMoved) {
 			before := r.wants
 			if v.locateRecord(r); len(r.wants) == 0 {
 				r.wants = before

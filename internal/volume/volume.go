@@ -49,6 +49,8 @@ type Options struct {
 	ReadOnly   bool
 	// MaxDescriptors bounds the idle handles. Write-back and a checkpoint may each pin half as many more.
 	MaxDescriptors int
+	// LoadBehindBytes is the size from which Open does not wait for a settled cache to load. 0 is 32 GiB.
+	LoadBehindBytes int64
 	// Revocations may be nil.
 	Revocations Revocations
 	// SetAside makes the file for our version of path, after someone else changed it.
@@ -75,6 +77,7 @@ type Volume struct {
 	// moving keeps an open by name from falling between a rename and the update of the tree.
 	moving sync.RWMutex
 
+	loader  loader
 	journal journal
 	space   spaceLedger
 
@@ -111,6 +114,9 @@ func Open(opts Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
+	if v := openEarly(opts, self, layout, root); v != nil {
+		return v, nil
+	}
 	cache, err := loadOrFormat(opts, self, layout)
 	if err != nil {
 		return nil, err
@@ -138,7 +144,7 @@ func loadOrFormat(opts Options, self owner, layout *blockcache.Layout) (*blockca
 	case err != nil:
 		return nil, err
 	}
-	if err := self.owns(cache); err != nil {
+	if err := self.owns(cache.Owner()); err != nil {
 		return nil, err
 	}
 	if opts.Revocations != nil && opts.Revocations.Revoked(cache.Token()) {
@@ -169,7 +175,7 @@ func format(opts Options, layout blockcache.Layout, self owner, before *blockcac
 	return blockcache.Load(opts.Store, opts.Cache)
 }
 
-func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error) {
+func newVolume(opts Options, cache *blockcache.Cache, root hdd.Attr) *Volume {
 	v := &Volume{
 		opts: opts, cache: cache, started: opts.Cache.Now(), log: opts.Cache.Logger, journaling: opts.Cache.WritePolicy.Absorbs(),
 		descriptors: hdd.NewDescriptors(opts.MaxDescriptors),
@@ -182,18 +188,31 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 	// The root lives for ever, whatever is forgotten.
 	v.root.refs += 2
 	v.root.node.lookups++
+	return v
+}
+
+func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error) {
+	v := newVolume(opts, cache, root)
+	v.loader.layout = cache.Layout()
 	if err := cache.Start(disk{v}); err != nil {
 		return nil, err
 	}
-	if err := v.recover(); err != nil {
+	if err := v.resume(); err != nil {
 		v.closeDescriptors()
-		return nil, fmt.Errorf("recover the cache: %w", err)
-	}
-	cache.Resume()
-	if !opts.Cache.Manual {
-		v.running.Go(v.checkpointLoop)
+		return nil, err
 	}
 	return v, nil
+}
+
+func (v *Volume) resume() error {
+	if err := v.recover(); err != nil {
+		return fmt.Errorf("recover the cache: %w", err)
+	}
+	v.cache.Resume()
+	if !v.opts.Cache.Manual {
+		v.running.Go(v.checkpointLoop)
+	}
+	return nil
 }
 
 // resize drains the cache and makes a new one, which keeps the pins and the wear but starts cold.
@@ -222,7 +241,7 @@ func (v *Volume) resize(layout blockcache.Layout, self owner, root hdd.Attr) (*V
 }
 
 // Layout is the cache's shape.
-func (v *Volume) Layout() blockcache.Layout { return v.cache.Layout() }
+func (v *Volume) Layout() blockcache.Layout { return v.loader.layout }
 
 // Step does one turn of all background work, if the cache is Manual.
 func (v *Volume) Step() error {
@@ -233,6 +252,10 @@ func (v *Volume) Step() error {
 func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if v.closed.Swap(true) {
 		return nil
+	}
+	if err := v.loader.await(); err != nil {
+		v.closeDescriptors()
+		return err
 	}
 	close(v.stop)
 	v.running.Wait()
@@ -252,7 +275,7 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if !v.cache.Failed() && v.cache.Commit() == nil {
 		v.prune()
 	}
-	err = cmp.Or(err, v.cache.Close())
+	err = cmp.Or(err, v.cache.Close(len(v.journal.records) == 0))
 	v.closeDescriptors()
 	return err
 }
@@ -279,6 +302,9 @@ func (v *Volume) closeDescriptors() {
 	for _, in := range v.inodes {
 		v.descriptors.Close(&in.descriptor)
 	}
+	for _, w := range v.journal.widened {
+		v.descriptors.Close(&w.inode.descriptor)
+	}
 	for _, n := range v.nodes {
 		v.descriptors.Close(&n.inode.descriptor)
 	}
@@ -288,5 +314,5 @@ func (v *Volume) writable() error {
 	if v.opts.ReadOnly {
 		return syscall.EROFS
 	}
-	return nil
+	return v.loader.await()
 }
