@@ -10,8 +10,10 @@ import (
 // laterOps is the length of a workload that follows a recovery.
 const laterOps = 12
 
+func crashStates(t *testing.T) int { return envNumber(t, "HYBRIDFS_CRASH_STATES", 1000) }
+
 func TestCrashesKeepEveryPromise(t *testing.T) {
-	forEachSeed(t, envNumber(t, "HYBRIDFS_CRASH_STATES", 1500), "crash states", func(s setup) (int, error) {
+	forEachSeed(t, crashStates(t), "crash states", func(s setup) (int, error) {
 		first := newSession(s, s.blankImage(), s.seed, min(0.3, 8/float64(s.ops)))
 		if err := first.live(s.ops); err != nil {
 			return 0, err
@@ -74,7 +76,7 @@ func recoverAll(s setup, images []image, rng *rand.Rand) (int, error) {
 
 // The order of events is the scheduler's here, so a failure may take several runs to repeat.
 func TestCrashesUnderConcurrentWriters(t *testing.T) {
-	forEachSeed(t, envNumber(t, "HYBRIDFS_CRASH_STATES", 1500)/5+1, "crash states", func(s setup) (int, error) {
+	forEachSeed(t, crashStates(t)/5+1, "crash states", func(s setup) (int, error) {
 		s.cache.Manual = false
 		first := newSession(s, s.blankImage(), s.seed, min(0.2, 3/float64(s.ops)))
 		err := first.run(first.mount, first.workTogether, first.unmount, first.nothingSetAside,

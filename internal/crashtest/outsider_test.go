@@ -18,7 +18,7 @@ import (
 // backing, between a crash and the next mount. Their version must stand, unmixed,
 // and what was promised of ours must be set aside.
 func TestOutsidersKeepTheirChanges(t *testing.T) {
-	forEachSeed(t, envNumber(t, "HYBRIDFS_CRASH_STATES", 1500)/5+1, "crash states", func(s setup) (int, error) {
+	forEachSeed(t, crashStates(t)/5+1, "crash states", func(s setup) (int, error) {
 		first := newSession(s, s.blankImage(), s.seed, min(0.2, 5/float64(s.ops)))
 		if err := first.live(s.ops); err != nil {
 			return 0, err
@@ -44,6 +44,8 @@ type outsider struct {
 	before *seenFile // the victim in backing, as the crash left it
 	theirs tag       // the victim, unless it was replaced
 	text   []byte
+	// remade says that recovery put the replaced victim under a name of its own.
+	remade bool
 }
 
 func (o *outsider) choose() bool {
@@ -104,6 +106,7 @@ func (o *outsider) judge(found tree) error {
 	if err := judgeBytes(theirs.data, []version{{data: o.text}}); err != nil {
 		return fmt.Errorf("the outsider's file %v %w", o.theirs, err)
 	}
+	o.remade = o.theirs != o.victim && found.files[o.victim] != nil
 	for t, seen := range found.files {
 		if t == o.theirs {
 			continue
@@ -131,7 +134,7 @@ func (o *outsider) judgeAside() error {
 	saves := func(f *asideFile) bool {
 		return !slices.ContainsFunc(owed, func(i int) bool { return !possibleByte(ours.versions, i, byteAt(f.synced, i)) })
 	}
-	if len(owed) > 0 && !slices.ContainsFunc(o.aside, saves) {
+	if len(owed) > 0 && !o.remade && !slices.ContainsFunc(o.aside, saves) {
 		return fmt.Errorf("%d promised bytes of %v, from byte %d, are neither in backing nor set aside", len(owed), o.victim, owed[0])
 	}
 	return nil

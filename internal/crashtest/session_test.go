@@ -21,6 +21,7 @@ type image struct {
 	history []string
 	// revoked lists the logs that were declared out of date, in a place that no crash touches.
 	revoked []string
+	aside   []*asideFile
 	// settled says that nothing on the machine is unsynced, as after a power cut.
 	settled bool
 	// needsCache says that the model expects data that only the cache may have.
@@ -43,7 +44,6 @@ type session struct {
 	image
 	dice   *rand.Rand
 	images []image
-	aside  []*asideFile
 }
 
 func newSession(s setup, from image, seed uint64, odds float64) *session {
@@ -100,7 +100,10 @@ func (s *session) maybeCrash(when string) {
 	if s.dice.Float64() >= odds {
 		return
 	}
-	next := image{model: s.model.clone(), crashes: s.crashes + 1, needsCache: s.needsCache, revoked: slices.Clip(s.revoked)}
+	next := image{
+		model: s.model.clone(), revoked: slices.Clip(s.revoked), aside: slices.Clip(s.aside),
+		needsCache: s.needsCache, crashes: s.crashes + 1,
+	}
 	how := "KILL -9"
 	if s.dice.IntN(5) == 0 {
 		next.machine = s.machine.Kill()

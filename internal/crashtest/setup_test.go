@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"runtime/debug"
 	"strconv"
 	"testing"
 	"time"
@@ -21,6 +22,12 @@ const blockSize = flashdev.PageSize
 
 var writePolicies = []blockcache.WritePolicy{
 	blockcache.Flush, blockcache.Persist, blockcache.Through, blockcache.Around, blockcache.Unsafe,
+}
+
+func TestMain(m *testing.M) {
+	// The heap is small and nearly all garbage, so by default it is collected all the time.
+	debug.SetGCPercent(800)
+	m.Run()
 }
 
 func envNumber(t *testing.T, name string, otherwise int) int {
