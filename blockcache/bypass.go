@@ -119,8 +119,10 @@ func (f *File) endModifying(h hdd.Handle, update func(now fingerprint)) {
 	c.lockForChange()
 	defer c.mu.Unlock()
 	if w.blind = err != nil; !w.blind {
+		if attr.Ctime != f.base.ctime {
+			c.noteClock(attr)
+		}
 		f.base = fingerprintOf(attr)
-		c.noteClock(attr)
 	}
 	w.modifying--
 	c.modifying--

@@ -3,7 +3,6 @@ package blockcache
 import (
 	"container/list"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -44,7 +43,9 @@ type Cache struct {
 	// leaving serialises what follows a failure of the SSD, and writes of the labels.
 	leaving sync.Mutex
 	labels  labels
-	left    bool
+	// left is set once changes to backing are safe from replay of data, and invalidated once the log is void.
+	left, invalidated bool
+	triedAt           time.Time
 
 	reclaiming   sync.Mutex
 	survivors    []survivor
@@ -295,10 +296,7 @@ func (c *Cache) Close(settled bool) error {
 	// With all written back, a failed SSD costs nothing but its contents.
 	c.leaving.Lock()
 	defer c.leaving.Unlock()
-	if !c.left && c.Stats().PendingFiles == 0 && errors.Join(c.disk.Checkpoint(), c.invalidate()) == nil {
-		c.left = true
-	}
-	if c.left {
+	if c.tryInvalidate(); c.invalidated || c.left {
 		return nil
 	}
 	return err

@@ -23,6 +23,13 @@ var errLogFull = errors.New("the cache has no room left for its own records")
 // Ticket names the commit that holds a change. The zero Ticket is always durable.
 type Ticket commitNo
 
+// Durable reports whether Await would have nothing to wait for.
+func (c *Cache) Durable(t Ticket) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return commitNo(t) <= c.durable || c.failure != nil
+}
+
 // Await returns once a crash is sure to find the change. If the SSD has failed,
 // it returns once nothing depends on the log any more.
 func (c *Cache) Await(t Ticket) error {
@@ -176,7 +183,7 @@ func (c *Cache) leaseToLog(lease time.Time) hdd.Time {
 	return timeOf(lease.Add(c.skew))
 }
 
-// noteClock learns from a ctime, which nobody can set, how far backing's clock is ahead.
+// noteClock learns from a ctime that we have just caused how far backing's clock is ahead.
 func (c *Cache) noteClock(attr hdd.Attr) {
 	c.skew = max(c.skew, time.Unix(attr.Ctime.Sec, int64(attr.Ctime.Nsec)).Sub(c.cfg.Now()))
 }

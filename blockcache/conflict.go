@@ -192,7 +192,9 @@ func (f *File) Foreign(attr hdd.Attr) bool {
 		now := fingerprintOf(attr)
 		return !f.base.sameContent(now) && !now.sameContent(fingerprint{size: f.size, mtime: f.mtime})
 	}
-	return attr.Mtime != f.mtime && attr.Mtime != f.base.mtime && c.WrittenSinceCrash(attr)
+	// Our own writes can only have stamped a time between base's ctime and the lease.
+	backdated := attr.Mtime.Sec < f.base.ctime.Sec-1 && later(attr.Ctime, c.crashLease)
+	return attr.Mtime != f.mtime && attr.Mtime != f.base.mtime && (backdated || c.WrittenSinceCrash(attr))
 }
 
 // WrittenSinceCrash reports whether a backing file was written after the last mount can have been alive.

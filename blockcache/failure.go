@@ -3,7 +3,6 @@ package blockcache
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"syscall"
 	"time"
@@ -50,6 +49,10 @@ func (c *Cache) leaveLog() error {
 	c.leaving.Lock()
 	defer c.leaving.Unlock()
 	if c.left {
+		// Old names can still be replayed, so keep trying; but not each time on an SSD that has already refused.
+		if c.cfg.Now().Sub(c.triedAt) >= maxRetryDelay {
+			c.tryInvalidate()
+		}
 		return nil
 	}
 	c.mu.Lock()
@@ -58,14 +61,34 @@ func (c *Cache) leaveLog() error {
 	if !resumed {
 		return failure
 	}
-	err := errors.Join(c.Drain(context.Background(), nil, nil), c.disk.Checkpoint())
-	if err != nil || c.Stats().PendingData || c.invalidate() != nil {
+	_ = c.Drain(context.Background(), nil, nil) // a file that fails stays pending
+	if c.tryInvalidate(); !c.invalidated {
 		if !c.outliveLease() {
 			return failure
 		}
+		c.tryInvalidate()
 	}
 	c.left = true
 	return nil
+}
+
+// tryInvalidate voids the log if backing has all that it promised. The caller holds leaving.
+func (c *Cache) tryInvalidate() {
+	if c.invalidated || c.owesBacking() || c.disk.Checkpoint() != nil {
+		return
+	}
+	c.triedAt, c.invalidated = c.cfg.Now(), c.invalidate() == nil
+}
+
+func (c *Cache) owesBacking() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for e := c.pending.Front(); e != nil; e = e.Next() {
+		if f := e.Value.(*File); f.holdsData() || f.is(flagTimed) && f.work.absorbed && f.work.stall != nil { //nolint:errcheck // the list holds nothing else
+			return true
+		}
+	}
+	return false
 }
 
 // invalidate empties the cache on flash, by giving it a new id, or else has it revoked.

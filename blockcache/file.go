@@ -62,6 +62,8 @@ type work struct {
 	generation uint64
 	// ticket is the commit of the last change, and dataTicket that of the last one but to times.
 	ticket, dataTicket commitNo
+	// cutTicket is the commit of the last truncation that backing is owed.
+	cutTicket commitNo
 	// announced is the commit since which the log has had the writing flag, or the file's tombstone.
 	announced     commitNo
 	changedAt     hdd.Time
@@ -79,7 +81,7 @@ type work struct {
 	directs, directsSynced uint64
 	// awaitingSync is set while the file is in Cache.bypassed.
 	awaitingSync bool
-	// truncations counts those among them that set the size.
+	// truncations counts the times that backing's size was set other than by a round.
 	truncations uint64
 	// absorbed is set once the log has held anything that backing was owed.
 	absorbed bool
@@ -134,7 +136,6 @@ func (c *Cache) newFileID() fileID {
 func (c *Cache) Open(identity hdd.Identity, attr hdd.Attr, backing Backing) *File {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.noteClock(attr)
 	f := c.byIdentity[identity]
 	if f == nil {
 		f = &File{cache: c, id: c.newFileID()}
@@ -333,6 +334,7 @@ func (f *File) reset(attr hdd.Attr) {
 	f.cache.removeRange(f, 0, endOfBlocks, true)
 	f.base, f.size, f.backed, f.mtime = fingerprintOf(attr), attr.Size, attr.Size, attr.Mtime
 	f.flags &^= flagTimed | flagCut
+	f.work.truncations++
 	f.work.version++
 	f.changed()
 }
@@ -365,6 +367,7 @@ func (f *File) Touch(change func() (hdd.Attr, error)) error {
 	}
 	f.cache.lockForChange()
 	defer f.cache.mu.Unlock()
+	f.cache.noteClock(after)
 	if f.base.sameContent(fingerprintOf(after)) && later(after.Ctime, f.base.ctime) {
 		f.base.ctime = after.Ctime
 		f.changed()

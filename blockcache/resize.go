@@ -54,6 +54,10 @@ func (f *File) Truncate(size int64, flags WriteFlags) error {
 	if err := f.clearWay(blockOf(size), endOfBlocks); err != nil {
 		return err
 	}
+	// The log must not be left with blocks or a size that replay would put back.
+	if err := c.Await(f.lastOwed()); err != nil {
+		return err
+	}
 	return f.bypass(flags, func(h hdd.Handle) error {
 		err := h.Truncate(size)
 		c.mu.Lock()
@@ -66,6 +70,16 @@ func (f *File) Truncate(size int64, flags WriteFlags) error {
 		}
 		return err
 	})
+}
+
+// lastOwed is the commit of the file's last change, if the log has ever held anything that backing was owed.
+func (f *File) lastOwed() Ticket {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	if !f.work.absorbed {
+		return 0
+	}
+	return Ticket(f.work.ticket)
 }
 
 // truncateLogged leaves backing as it is until write-back, so the truncation
@@ -116,7 +130,7 @@ func (f *File) cutTo(size int64, tail []byte, flags WriteFlags) error {
 		c.removeRange(f, from, endOfBlocks, true)
 		// A round that failed may have left bytes beyond backed.
 		if size < f.backed || f.is(flagWriting) {
-			f.flags |= flagCut
+			f.flags, w.cutTicket = f.flags|flagCut, c.open
 		}
 		f.backed = min(f.backed, size)
 		w.version++

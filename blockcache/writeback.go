@@ -94,7 +94,8 @@ func (j *job) begin() Ticket {
 	f := j.file
 	f.cache.mu.Lock()
 	j.evicted, f.work.evicted = f.work.evicted, nil
-	needed, access := f.needsRound(), hdd.ForRead
+	// Were backing cut before the log knows, replay would put old blocks into an emptied file.
+	needed, access, cut := f.needsRound(), hdd.ForRead, Ticket(f.work.cutTicket)
 	if f.holdsData() {
 		access = hdd.ForWrite
 	}
@@ -105,7 +106,7 @@ func (j *job) begin() Ticket {
 	var announced Ticket
 	j.handle, announced, j.err = f.beginModifying(access)
 	j.readOnly = access == hdd.ForRead
-	return announced
+	return max(announced, cut)
 }
 
 // take fixes what the job covers, and returns the number of blocks.

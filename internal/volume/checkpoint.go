@@ -162,7 +162,10 @@ func (v *Volume) retireNames(upTo stamp) {
 	for _, r := range sortedRecords(j.unretired) {
 		flags, formers := r.flags, len(r.formers)
 		if r.is(flagCreated) && r.created <= upTo {
-			r.flags &^= flagCreated | flagVolatile
+			r.flags &^= flagCreated
+		}
+		if r.volatileUntil <= upTo {
+			r.flags &^= flagVolatile
 		}
 		if r.altered <= upTo {
 			r.flags &^= flagAttrs
@@ -185,7 +188,9 @@ func (v *Volume) retireNames(upTo stamp) {
 			}
 		}
 		if r.flags != flags || len(r.formers) != formers {
-			v.put(nil, r)
+			if ticket := v.put(nil, r); flags&^r.flags&flagCreated != 0 {
+				r.settled = ticket
+			}
 		}
 	}
 }
@@ -205,7 +210,7 @@ func (v *Volume) prune() {
 		var released *inode
 		j.mu.Lock()
 		if in := r.inode; in != nil && r.flags == 0 && r.busy == 0 && in.gate.TryLock() {
-			if !in.file.Pending() {
+			if !in.file.Pending() && v.cache.Durable(r.settled) {
 				released = v.drop(r)
 			}
 			in.gate.Unlock()

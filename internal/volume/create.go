@@ -117,6 +117,7 @@ func (v *Volume) Create(dir *Node, name string, perm uint32, caller Caller) (*No
 	if err != nil {
 		return nil, Attr{}, err
 	}
+	_ = in.touch(func() (hdd.Attr, error) { return attr, nil }) // tells the engine of backing's clock
 	v.created(l, in, attr, chowned)
 	if v.inPinnedTree(in) {
 		in.file.SetPinned(true)

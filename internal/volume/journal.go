@@ -54,6 +54,10 @@ type record struct {
 	// left holds the stamp at which the file lost each of its former names.
 	left                    []stamp
 	created, moved, altered stamp
+	// volatileUntil is the last unlogged change on which the file's place may depend.
+	volatileUntil stamp
+	// settled is the commit since which replay no longer makes the file anew.
+	settled blockcache.Ticket
 	// stranded is set while the file has only names that we do not know.
 	stranded bool
 	// busy counts the changes that are noted but not yet made.
@@ -241,7 +245,7 @@ func (v *Volume) created(l link, in *inode, attr hdd.Attr, chowned bool) {
 			r.mtime = attr.Mtime
 			r.flags, r.noted, r.created, r.moved, in.named = flagMoved|flagCreated, true, at, at, at
 			if j.unlogged > j.synced {
-				r.flags |= flagVolatile
+				r.flags, r.volatileUntil = r.flags|flagVolatile, j.unlogged
 			}
 			if chowned {
 				v.touch(at, in)
@@ -431,6 +435,7 @@ func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) 
 		}
 		if e.gain != "" {
 			r.gain(e.gain)
+			r.volatileUntil = v.journal.unlogged
 		}
 		if e.last {
 			r.wants = nil
@@ -454,7 +459,7 @@ func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) 
 	case wasNoted:
 		v.journal.removal = ticket
 	}
-	return ticket, false
+	return r.settled, r.settled != 0
 }
 
 func (v *Volume) gainOtherName(r *record, lost string) {

@@ -137,7 +137,7 @@ func (v *Volume) widenNotes(c unloggedChange) error {
 				}
 			}
 			if dies {
-				r.flags |= flagVolatile
+				r.flags, r.volatileUntil = r.flags|flagVolatile, unapplied
 			}
 			if widened = v.notable(r); widened {
 				v.put(nil, r)
