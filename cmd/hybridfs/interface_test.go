@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/spf13/pflag"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -82,7 +83,9 @@ func TestEveryCommandHasAManPageAndHelpThatFits(t *testing.T) {
 	root := newRootCommand()
 	require.NoError(t, writeManPages(root, dir))
 	for _, cmd := range append(documented(root), root) {
-		assert.FileExists(t, dir+"/"+strings.ReplaceAll(cmd.CommandPath(), " ", "-")+".1")
+		page, err := os.ReadFile(dir + "/" + manName(cmd) + ".1")
+		require.NoError(t, err)
+		cmd.Flags().VisitAll(func(flag *pflag.Flag) { assert.Contains(t, string(page), "--"+flag.Name) })
 		var out bytes.Buffer
 		require.Zero(t, run(append(strings.Fields(cmd.CommandPath())[1:], "--help"), &out, &out))
 		for line := range strings.SplitSeq(out.String(), "\n") {

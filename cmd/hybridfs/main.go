@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/hybridfs/hybridfs/internal/escape"
 )
@@ -89,6 +90,7 @@ The exit status is 0 on success, 2 on wrong usage and 1 otherwise.`,
 			return usageErrorf("name a command, such as mount")
 		},
 	}
+	root.SetFlagErrorFunc(shortenFlagError)
 	root.SetVersionTemplate("hybridfs {{.Version}}\n")
 	root.SetUsageTemplate(strings.NewReplacer(
 		".FlagUsages ", ".FlagUsagesWrapped 80 ",
@@ -99,6 +101,14 @@ The exit status is 0 on success, 2 on wrong usage and 1 otherwise.`,
 	root.AddCommand(newCheckCommand(), newRecoverCommand(), newSimCommand(), newBenchCommand())
 	root.AddCommand(newProfileCommand(), newManualCommand())
 	return root
+}
+
+// shortenFlagError spares the user a whole option list quoted back.
+func shortenFlagError(_ *cobra.Command, err error) error {
+	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok && invalid.GetFlag().Name == "options" {
+		return invalid.Unwrap()
+	}
+	return err
 }
 
 func versionText() string {

@@ -1,14 +1,14 @@
 package main
 
 import (
-	"bytes"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 
+	"github.com/cpuguy83/go-md2man/v2/md2man"
 	"github.com/spf13/cobra"
-	"github.com/spf13/cobra/doc"
+	"github.com/spf13/pflag"
 )
 
 // newManualCommand is for packagers, and for keeping docs/commands.md current.
@@ -65,15 +65,48 @@ func writeManPages(root *cobra.Command, dir string) error {
 		return err
 	}
 	for _, cmd := range append(documented(root), root) {
-		var page bytes.Buffer
-		header := &doc.GenManHeader{Section: "1", Source: "hybridfs " + root.Version, Manual: "hybridfs manual"}
-		if err := doc.GenMan(cmd, header, &page); err != nil {
-			return err
-		}
-		name := strings.ReplaceAll(cmd.CommandPath(), " ", "-") + ".1"
-		if err := os.WriteFile(filepath.Join(dir, name), page.Bytes(), 0o644); err != nil {
+		if err := os.WriteFile(filepath.Join(dir, manName(cmd)+".1"), md2man.Render([]byte(manPage(cmd))), 0o644); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func manName(cmd *cobra.Command) string { return strings.ReplaceAll(cmd.CommandPath(), " ", "-") }
+
+// manPage is in Markdown. Unlike cobra's own pages, it names each flag's value.
+func manPage(cmd *cobra.Command) string {
+	plain := strings.NewReplacer("_", `\_`, "*", `\*`, "[", `\[`, "<", `\<`).Replace
+	var out strings.Builder
+	fmt.Fprintf(&out, "%% %s 1 \"\" hybridfs \"hybridfs manual\"\n\n", strings.ToUpper(manName(cmd)))
+	fmt.Fprintf(&out, "# NAME\n%s - %s\n\n# SYNOPSIS\n%s\n\n# DESCRIPTION\n", manName(cmd), plain(cmd.Short), plain(cmd.UseLine()))
+	for paragraph := range strings.SplitSeq(cmd.Long, "\n\n") {
+		if strings.Contains(paragraph, "\n  ") {
+			fmt.Fprintf(&out, "```\n%s\n```\n\n", paragraph)
+		} else {
+			fmt.Fprintf(&out, "%s\n\n", plain(paragraph))
+		}
+	}
+	if cmd.HasAvailableFlags() {
+		out.WriteString("# OPTIONS\n")
+	}
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
+		// The help for one flag is its names, a gap and its text.
+		one := pflag.NewFlagSet("", pflag.ContinueOnError)
+		one.AddFlag(flag)
+		if names, text, ok := strings.Cut(strings.TrimSpace(one.FlagUsages()), "  "); ok {
+			fmt.Fprintf(&out, "**%s**\n: %s\n\n", plain(names), plain(strings.TrimSpace(text)))
+		}
+	})
+	if cmd.HasSubCommands() {
+		out.WriteString("# COMMANDS\n")
+	}
+	for _, sub := range documented(cmd) {
+		fmt.Fprintf(&out, "**%s**(1)\n: %s\n\n", manName(sub), plain(sub.Short))
+	}
+	if cmd.HasExample() {
+		fmt.Fprintf(&out, "# EXAMPLES\n```\n%s\n```\n\n", cmd.Example)
+	}
+	out.WriteString("# SEE ALSO\n**hybridfs**(1), **mount.fuse.hybridfs**(8), /usr/share/doc/hybridfs\n")
+	return out.String()
 }

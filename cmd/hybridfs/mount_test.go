@@ -46,7 +46,7 @@ func TestBadInputGetsOneLineAndChangesNothing(t *testing.T) {
 		{2, "mount --metrics=port backing mnt", "HOST:PORT"},
 		{2, "mount --ram-policy=lru backing mnt", "give --ram-size too"},
 		{2, "mount --ram-size=1M --ram-policy=wlfc backing mnt", "no policy for RAM"},
-		{2, "mount -o colour backing mnt", `unknown option "colour"`},
+		{2, "mount -o ro,colour backing mnt", `hybridfs: unknown option "colour"`},
 		{1, "mount missing mnt", "backing directory missing: no such file"},
 		{1, "mount bad\x1bname mnt", `bad\x1bname: no such file`},
 		{1, "mount file mnt", "not a directory"},

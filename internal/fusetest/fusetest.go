@@ -75,7 +75,7 @@ func Dir(t *testing.T, subdirs ...string) string {
 // Self returns a command that runs the test binary with a variable set, for TestMain to see.
 func Self(variable string, args ...string) *exec.Cmd {
 	cmd := exec.Command("/proc/self/exe", args...)
-	cmd.Env = append(os.Environ(), variable)
+	cmd.Env = append(os.Environ(), variable, "GORACE=atexit_sleep_ms=0") // else a second for each
 	return cmd
 }
 
