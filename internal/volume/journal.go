@@ -452,8 +452,9 @@ func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) 
 	case len(edits) > 1:
 		return ticket, true
 	case r.is(flagCreated) && r.born == ticket:
-		// No snapshot has the file under its old name.
-		return ticket, false
+		// No snapshot has the file under its old name. But replay may adopt it
+		// for one that it makes again, and it must then have no second name.
+		return v.journal.removal, e.lose == "" && v.journal.removal != 0
 	case e.gain != "" || e.inode.file.Pending() && (!r.is(flagCreated) || !e.last):
 		return ticket, true
 	case wasNoted:
