@@ -1,0 +1,85 @@
+package volume
+
+import (
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+)
+
+// The checkpoint syncs the mkdir that made the file volatile, but began too early to retire its creation.
+func TestAFileCreatedDuringACheckpointKeepsItsPromise(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	b.mkdir("d")
+	b.once(fake.Backing, "Sync", func() error {
+		b.create("d/f", blocksOf(1, 2))
+		return nil
+	})
+	require.NoError(t, b.checkpoint())
+	b.sync("d/f")
+	b.mkdir("e")
+	b.rename("d/f", "e/f")
+	b.afterPowerCut().requireContent(blocksOf(1, 2), "d/f", "e/f")
+}
+
+func TestAnUnlinkedFileThatBypassedTheLogDoesNotComeBackEmpty(t *testing.T) {
+	for _, writes := range []blockcache.WritePolicy{blockcache.Flush, blockcache.Persist} {
+		t.Run(writes.String(), func(t *testing.T) {
+			b := newBench(t, writes)
+			f, content := b.create("f", nil), blocksOf(1, 2)
+			require.NoError(t, b.modify(f.inode, 0, func(blockcache.WriteFlags) error {
+				_, err := f.inode.file.Write(content, 0, blockcache.Direct)
+				return err
+			}))
+			require.NoError(t, b.cache.Commit())
+			b.sync("f")
+			require.NoError(t, b.Unlink(b.Root(), "f"))
+			b.commitDiskJournal()
+			if after := b.afterPowerCut(); after.find("f") != nil {
+				after.requireContent(content, "f")
+			}
+		})
+	}
+}
+
+func TestDirtyDataIsFoundAfterADirectoryRenameWhoseSyncFailed(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	b.mkdir("old")
+	b.create("old/f", blocksOf(1, 2))
+	b.sync("old/f")
+	b.once(fake.Backing, "Rename", func() error {
+		b.once(fake.Backing, "Sync", func() error { return syscall.EIO })
+		return nil
+	})
+	b.rename("old", "new")
+	b.rename("new/f", "new/g")
+	require.NoError(t, b.Step())
+	b.sync("new/g")
+	b.afterPowerCut().requireContent(blocksOf(1, 2), "new/g")
+}
+
+// Backing fails once, just as the SSD is taken out of service, so the log cannot be emptied at that moment.
+func TestALogThatOutlivesItsSSDsFailureUndoesNothing(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	b.create("a", blocksOf(1, 2))
+	b.sync("a")
+	b.machine.Advance(time.Minute)
+	b.create("other", blocksOf(2, 1))
+	b.once(fake.Flash, "Sync", func() error {
+		b.once(fake.Backing, "WriteAt", func() error { return syscall.EIO })
+		b.machine.Advance(time.Minute)
+		return syscall.EIO
+	})
+	_ = b.Sync(b.node("other")) // either answer is true
+	require.True(t, b.cache.Failed())
+	b.sync("a")
+	require.NoError(t, b.Unlink(b.Root(), "a"))
+	b.sync("")
+	require.Nil(t, b.afterPowerCut().find("a"), "after a power cut")
+	require.NoError(t, b.Close(nil))
+	require.Nil(t, b.afterPowerCut().find("a"), "after an unmount")
+}
