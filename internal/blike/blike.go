@@ -124,10 +124,12 @@ func (r *Replay) Apply(e blockcache.Event) error {
 	case blockcache.OpRead, blockcache.OpWarm, blockcache.OpWrite:
 		return r.access(f, e, first, end)
 	case blockcache.OpBarrier:
-		if r.writes == blockcache.Flush {
+		switch r.writes {
+		case blockcache.Flush:
 			return cmp.Or(r.cleanFile(e.File), r.writeJournal())
-		} else if r.writes == blockcache.Persist {
+		case blockcache.Persist:
 			return r.writeJournal()
+		default:
 		}
 	case blockcache.OpCommit:
 		return r.writeJournal()
@@ -192,7 +194,7 @@ func (r *Replay) access(f *file, e blockcache.Event, first, end policy.BlockNo) 
 	return err
 }
 
-func bucketOf(e *list.Element) *bucket { return e.Value.(*bucket) } //nolint:errcheck // the list holds nothing else
+func bucketOf(e *list.Element) *bucket { return e.Value.(*bucket) }
 
 func (r *Replay) hit(at address) error {
 	r.stats.ReadHits++
