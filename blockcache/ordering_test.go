@@ -1,7 +1,9 @@
 package blockcache
 
 import (
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -84,4 +86,59 @@ func TestAFileFromTheFutureDoesNotStretchTheLease(t *testing.T) {
 	after := crashInWriteBack(b)
 	require.NoError(t, after.WriteFile("f", blocksOf(3, 6)))
 	require.True(t, foreign(t, after, b.cfg))
+}
+
+// Both barriers arrive while a commit that lacks their writes is in flight.
+func TestBarriersDuringACommitWaitForTheNextAndShareIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, configFor(t, "lru", Persist))
+		names := []string{"a", "b"}
+		files := []*File{b.seed("a", nil), b.seed("b", nil)}
+		b.write("a", blocksOf(1, 1), 0)
+		var syncs atomic.Int32
+		results := make(chan error, len(files))
+		b.machine.SetHook(func(call fake.Call) error {
+			if call.Effect != fake.Syncs || syncs.Add(1) > 1 {
+				return nil
+			}
+			for i, f := range files {
+				b.write(names[i], blocksOf(2, 1), 0)
+				go func() {
+					_, err := f.Barrier(Everything)
+					results <- err
+				}()
+			}
+			synctest.Wait()
+			return nil
+		})
+		b.barrier("a")
+		for range files {
+			require.NoError(t, <-results)
+		}
+		require.EqualValues(t, 2, syncs.Load())
+		after := b.afterPowerCut(0)
+		for _, name := range names {
+			requireSame(t, blocksOf(2, 1), after.read(name))
+		}
+	})
+}
+
+func TestAVictimIsNotFreeUntilItsCommitIsDurable(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	f := b.seed("f", nil)
+	b.write("f", blocksOf(1, 2*b.layout.Pages), 0)
+	b.barrier("f")
+	s, _ := f.index.get(0)
+	victim, _ := b.locate(s)
+	b.costs.remove(victim)
+	_, err := b.empty(victim, false)
+	require.NoError(t, err)
+	// Overwrite every container that is on offer.
+	for b.free.Len() > 0 {
+		id, _ := b.free.Take()
+		defer b.free.Put(id, 0)
+		require.NoError(t, b.flash.WriteAt(blocksOf(9, b.layout.Pages), storeOffset(b.slotOf(&b.containers[id], 0))))
+	}
+	require.NoError(t, b.flash.Sync())
+	requireSame(t, blocksOf(1, 2*b.layout.Pages), b.afterPowerCut(0).read("f"))
 }

@@ -14,13 +14,14 @@ import (
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 )
 
-// bench is a volume on a fake machine. Background work happens only in Step.
+// bench is a volume on a fake machine.
 type bench struct {
 	*Volume
 	t       *testing.T
 	machine *fake.Machine
 }
 
+// newBench does background work only in Step.
 func newBench(t *testing.T, writes blockcache.WritePolicy) *bench {
 	return mountBench(t, fake.New(fake.Options{}), blockcache.Config{WritePolicy: writes, WritebackDelay: time.Hour, Manual: true})
 }
@@ -40,7 +41,11 @@ func mountBench(t *testing.T, m *fake.Machine, cfg blockcache.Config) *bench {
 }
 
 // afterPowerCut mounts what was synced, and nothing more.
-func (b *bench) afterPowerCut() *bench { return mountBench(b.t, b.machine.PowerCut(0), b.opts.Cache) }
+func (b *bench) afterPowerCut() *bench {
+	cfg := b.opts.Cache
+	cfg.Manual = true
+	return mountBench(b.t, b.machine.PowerCut(0), cfg)
+}
 
 // commitDiskJournal lets the disk get ahead of the log.
 func (b *bench) commitDiskJournal() { require.NoError(b.t, b.machine.Outsider().SyncAll()) }

@@ -83,3 +83,35 @@ func TestALogThatOutlivesItsSSDsFailureUndoesNothing(t *testing.T) {
 	require.NoError(t, b.Close(nil))
 	require.Nil(t, b.afterPowerCut().find("a"), "after an unmount")
 }
+
+func TestAFileIsDurableBeforeItReplacesAnother(t *testing.T) {
+	for _, writes := range []blockcache.WritePolicy{blockcache.Flush, blockcache.Through} {
+		t.Run(writes.String(), func(t *testing.T) {
+			b := newBench(t, writes)
+			b.create("f", blocksOf(1, 2))
+			b.sync("f")
+			b.create("f.new", blocksOf(2, 2))
+			b.rename("f.new", "f")
+			after := b.machine.PowerCut(0)
+			after.DeleteCache()
+			mountBench(t, after, b.opts.Cache).requireContent(blocksOf(2, 2), "f")
+		})
+	}
+}
+
+func TestBarriersMakeNamesDurable(t *testing.T) {
+	for _, writes := range []blockcache.WritePolicy{blockcache.Flush, blockcache.Persist, blockcache.Through, blockcache.Around} {
+		t.Run(writes.String(), func(t *testing.T) {
+			b := newBench(t, writes)
+			b.create("f", nil)
+			b.sync("f")
+			require.NotNil(t, b.afterPowerCut().find("f"), "a new file's own barrier")
+			require.NoError(t, b.Unlink(b.Root(), "f"))
+			b.create("g", nil)
+			b.sync("")
+			after := b.afterPowerCut()
+			require.NotNil(t, after.find("g"), "the directory's barrier")
+			require.Nil(t, after.find("f"), "the directory's barrier")
+		})
+	}
+}
