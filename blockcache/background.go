@@ -110,9 +110,6 @@ func (c *Cache) tendLog() (next time.Time, err error) {
 	open, waiting, failure := c.open, len(c.queued) > 0 || leased, c.failure
 	attest := c.attestPending
 	settled := now.Sub(c.lastCommitAt) >= attestDelay || now.Sub(c.attestedAt) >= commitDelay
-	if commit && failure == nil {
-		c.record(Event{Op: OpCommit})
-	}
 	c.mu.Unlock()
 	switch {
 	case failure != nil:

@@ -83,6 +83,10 @@ type logState struct {
 	segments     []segment
 	buffers      int
 	spareBuffers [][]byte
+	// refused is, in a replay, what the recorded mount had no room for.
+	refused extent
+	// following is set in a replay that leaves background work to the recorded events.
+	following bool
 }
 
 // commitState is guarded by Cache.mu.

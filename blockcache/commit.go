@@ -65,6 +65,9 @@ func (c *Cache) lockForChange() {
 
 // commitThrough returns once commit n is durable. Commits use up space, so it may have to reclaim first.
 func (c *Cache) commitThrough(n commitNo) error {
+	if c.following && !c.crowded() {
+		return nil // the trace has every commit
+	}
 	for {
 		done, err := c.tryCommit(n, c.reserves.commit+2)
 		if done || err != nil {
@@ -93,6 +96,7 @@ func (c *Cache) tryCommit(n commitNo, floor int) (done bool, err error) {
 		return false, nil
 	}
 	c.committing = true
+	c.record(Event{Op: OpCommit})
 	defer func() {
 		c.committing = false
 		c.committed.Broadcast()

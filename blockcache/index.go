@@ -27,6 +27,8 @@ type extent struct {
 
 func (e extent) end() blockNo { return e.block + blockNo(e.count) }
 
+func (e extent) has(b blockNo) bool { return e.block <= b && b < e.end() }
+
 // from drops the part of the extent that lies before b.
 func (e extent) from(b blockNo) extent {
 	if b <= e.block {

@@ -284,15 +284,15 @@ func (f *File) fill(pc piece, p []byte, sums []uint32, overtaken uint32, why pur
 		f.counters.readMisses += uint64(pc.count)
 		c.stats.ReadMisses += uint64(pc.count)
 	}
-	if why != forFilling {
-		c.record(Event{op, f.id, offsetOf(pc.block), int64(pc.count) * blockSize, f.size})
-	}
 	for i := range pc.count {
 		if why == forWarming || c.cfg.Manual {
 			_ = c.awaitRoom() // a failure leaves no room
 		}
 		if !whole || w.version != pc.version || w.bypassing || w.distrusted || !c.hasRoom() {
 			c.stats.DroppedFills += uint64(pc.count - i)
+			if why == forReader {
+				c.record(Event{OpNoRoom, f.id, offsetOf(pc.block + blockNo(i)), int64(pc.count-i) * blockSize, f.size})
+			}
 			c.wakeLog.ring()
 			break
 		}
@@ -301,6 +301,9 @@ func (f *File) fill(pc piece, p []byte, sums []uint32, overtaken uint32, why pur
 		if _, cached := f.index.get(req.Key.Block); !cached && c.store(f, req, pageOf(p, i), sums[i], how) {
 			stored = true
 		}
+	}
+	if why != forFilling {
+		c.record(Event{op, f.id, offsetOf(pc.block), int64(pc.count) * blockSize, f.size})
 	}
 	c.fitPolicy()
 	return stored

@@ -50,10 +50,12 @@ func (c *Cache) reclaim() error {
 		c.mu.Lock()
 		short := c.short()
 		// Emptied containers are of no use before their commit, so do not run dry for want of one.
-		commitNow := len(c.emptied) > 0 && (!short || c.free.Len() <= c.reserves.commit+1 || c.crowded())
+		commitNow := len(c.emptied) > 0 && (!short || c.free.Len() <= c.reserves.commit+1 || c.crowded() ||
+			c.following && rounds < patience && c.free.Len()+len(c.emptied) > c.reserves.data)
 		var victim *container
 		if due = short || c.overfull() || commitNow; due && !commitNow {
 			victim = c.pickVictim(futile >= patience, short)
+			c.record(Event{Op: OpVictim})
 		}
 		open, err := c.open, c.failure
 		c.mu.Unlock()
@@ -87,7 +89,7 @@ func (c *Cache) reclaim() error {
 func (c *Cache) fairToStop(rounds int) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return rounds > 4*c.reserves.goal && c.free.Len() > c.reserves.data && !c.overfull()
+	return (rounds > 4*c.reserves.goal || c.following) && c.free.Len() > c.reserves.data && !c.overfull()
 }
 
 // pickVictim takes a container off the cost lists.
@@ -190,6 +192,10 @@ func (c *Cache) empty(k *container, dropClean bool) (gained bool, err error) {
 	k.state, k.end, k.residents, k.runs, k.sums = stateFree, 0, nil, nil, nil
 	c.queue(k)
 	c.emptied = append(c.emptied, k)
+	if c.cfg.Recorder != nil {
+		gain := max(usablePages(c.layout.Pages)-cost, 0)
+		c.record(Event{Op: OpReclaim, Offset: max(c.freePages()-int64(gain/2), 0)})
+	}
 	if c.placer != nil {
 		c.placer.Erased(policy.Container(k.id))
 		c.sealRequested()

@@ -1,9 +1,12 @@
 package blockcache
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/hybridfs/hybridfs/flashdev"
@@ -27,6 +30,10 @@ type Replay struct {
 	// lastID is the trace's name for last.
 	lastID policy.FileID
 	zeros  []byte
+	// rounds holds the write-backs that a followed mount has begun and not finished.
+	rounds map[*File]*job
+	// victim is chosen and not yet emptied.
+	victim *container
 }
 
 // NewReplay makes an empty cache on a device that stores no bytes. disk is told of each I/O to backing, and may be nil.
@@ -60,6 +67,12 @@ func (r *Replay) Stats() Stats { return r.cache.Stats() }
 // Finish writes back what is dirty, and commits.
 func (r *Replay) Finish() error {
 	c := r.cache
+	for _, f := range slices.SortedFunc(maps.Keys(r.rounds), func(a, b *File) int { return cmp.Compare(a.id, b.id) }) {
+		if err := r.endRound(f); err != nil {
+			return err
+		}
+	}
+	c.following = false
 	if err := c.Drain(context.Background(), nil, nil); err != nil {
 		return err
 	}
@@ -87,7 +100,12 @@ func (r *Replay) Apply(e Event) error {
 	if e.Offset < 0 || e.Length < 0 || e.Offset > unknownSize-e.Length {
 		return fmt.Errorf("a request of %d bytes at offset %d lies outside any file", e.Length, e.Offset)
 	}
-	if err := r.play(e); err != nil {
+	if e.Op == OpNoRoom {
+		c.refused = extent{block: blockOf(e.Offset), count: uint32(min(e.Length, chunkBytes) / blockSize)}
+		return nil
+	}
+	err := r.play(e)
+	if c.refused = (extent{}); err != nil {
 		return err
 	}
 	if len(c.evictedBuckets) > 0 {
@@ -95,7 +113,7 @@ func (r *Replay) Apply(e Event) error {
 			return err
 		}
 	}
-	if c.dirtyBlocks > 0 && c.underPressure() {
+	if c.dirtyBlocks > 0 && c.underPressure() && !c.following {
 		if _, err := c.writeBackDue(); err != nil {
 			return err
 		}
@@ -108,7 +126,7 @@ func (r *Replay) Apply(e Event) error {
 			return err
 		}
 	}
-	if c.reclaimDue() {
+	if c.reclaimDue() && !c.following {
 		return c.reclaim()
 	}
 	return c.failure
@@ -116,8 +134,17 @@ func (r *Replay) Apply(e Event) error {
 
 func (r *Replay) play(e Event) error {
 	c := r.cache
-	if e.Op == OpCommit {
+	switch {
+	case e.Op == OpCommit && c.following:
+		_, err := c.tryCommit(c.open, 0)
+		return err
+	case e.Op == OpCommit:
 		return c.commitThrough(c.latest())
+	case e.Op == OpVictim:
+		r.chooseVictim()
+		return nil
+	case e.Op == OpReclaim:
+		return r.reclaimTo(e.Offset)
 	}
 	f := r.file(e.File)
 	from, to := blockOf(e.Offset), blocksFor(e.Offset+e.Length)
@@ -131,15 +158,28 @@ func (r *Replay) play(e Event) error {
 		defer c.mu.Unlock()
 		return r.read(f, e, from, to)
 	case OpWrite:
+		var flags WriteFlags
+		if c.refused.count > 0 {
+			flags = Direct
+		}
 		for b := from; b < to; b += chunkBlocks {
-			if _, err := f.Write(pagesOf(r.zeros, 0, int(min(to-b, chunkBlocks))), offsetOf(b), 0); err != nil {
+			if _, err := f.Write(pagesOf(r.zeros, 0, int(min(to-b, chunkBlocks))), offsetOf(b), flags); err != nil {
 				return err
 			}
 		}
 	case OpBarrier:
+		if c.following {
+			c.stats.Barriers++ // its write-back and commit are events of their own
+			return nil
+		}
 		_, err := f.Barrier(Everything)
 		return err
+	case OpFlushing:
+		return r.beginRound(f, int(e.Length/blockSize))
 	case OpWriteBack:
+		if r.rounds[f] != nil {
+			return r.endRound(f)
+		}
 		return f.lockedRound(allBlocks)
 	case OpTruncate, OpDiscard:
 		if e.Op == OpTruncate {
@@ -151,6 +191,9 @@ func (r *Replay) play(e Event) error {
 		f.changed()
 		c.fitPolicy()
 	case OpDelete:
+		if err := r.endRound(f); err != nil {
+			return err
+		}
 		f.Discard()
 		f.Close()
 		delete(r.files, e.File)
@@ -182,6 +225,10 @@ func (r *Replay) read(f *File, e Event, from, to blockNo) error {
 			misses.count++
 			if how == ifWanted {
 				c.stats.ReadMisses++
+			}
+			if c.refused.has(b) {
+				c.stats.DroppedFills++
+				continue
 			}
 			if err := c.awaitRoom(); err != nil {
 				return err

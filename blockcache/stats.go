@@ -157,10 +157,18 @@ const (
 	OpDiscard
 	OpDelete
 	OpWarm
-	// OpCommit is a commit that no barrier asked for.
+	// OpCommit is a commit of the log.
 	OpCommit
 	// OpWriteBack is a finished round for the file.
 	OpWriteBack
+	// OpNoRoom says that flash could not take this part of the read or write that follows.
+	OpNoRoom
+	// OpVictim is the choice of a container to reclaim.
+	OpVictim
+	// OpReclaim is the emptying of that victim. Offset counts the pages that are free halfway through it.
+	OpReclaim
+	// OpFlushing is the start of a round for the file, which may take Length bytes.
+	OpFlushing
 )
 
 // Event is one thing that happened to the cache.

@@ -51,7 +51,6 @@ func (f *File) writeChunk(p []byte, off int64, flags WriteFlags) (int, error) {
 	size := f.size
 	run := f.work.writes.advance(first, int(last-first))
 	absorb := flags&Direct == 0 && f.absorbs(first, last, run)
-	c.record(Event{OpWrite, f.id, off, int64(len(p)), size})
 	c.mu.Unlock()
 	if absorb {
 		err := f.checkSize(size, end)
@@ -156,6 +155,7 @@ func (f *File) writeLogged(p []byte, off, size int64, run uint64, flags WriteFla
 		c.store(f, f.request(b, true, run+uint64(i)), pageOf(blocks, i), sums[i], asDirty)
 		f.size = max(f.size, min(end, offsetOf(b+1)))
 	}
+	c.record(Event{OpWrite, f.id, off, int64(len(p)), size})
 	f.absorbed(flags)
 	return nil
 }
@@ -208,6 +208,10 @@ func (f *File) writeDirect(p []byte, off int64, run uint64, flags WriteFlags) (n
 		defer c.mu.Unlock()
 		f.counters.backingWritten += uint64(n)
 		c.stats.BackingWriteBytes += uint64(n)
+		event, refused := Event{OpWrite, f.id, off, int64(len(p)), f.size}, last
+		if c.cfg.WritePolicy.Absorbs() {
+			refused = first
+		}
 		if n > 0 {
 			f.size, f.backed = max(f.size, off+int64(n)), max(f.backed, off+int64(n))
 			f.changed()
@@ -224,8 +228,14 @@ func (f *File) writeDirect(p []byte, off int64, run uint64, flags WriteFlags) (n
 				data = append(make([]byte, 0, blockSize), p[at:]...)[:blockSize]
 				sum = checksum(data)
 			}
-			f.storeClean(b, data, sum, run+uint64(b-first))
+			if f.storeClean(b, data, sum, run+uint64(b-first)) {
+				refused = min(refused, b)
+			}
 		}
+		if refused < last {
+			c.record(Event{OpNoRoom, f.id, offsetOf(refused), offsetOf(last - refused), f.size})
+		}
+		c.record(event)
 		c.fitPolicy()
 		return writeErr
 	})
@@ -233,14 +243,14 @@ func (f *File) writeDirect(p []byte, off int64, run uint64, flags WriteFlags) (n
 }
 
 // storeClean replaces a block that was just written to backing; with nil data, by nothing.
-func (f *File) storeClean(b blockNo, data []byte, sum uint32, run uint64) {
+func (f *File) storeClean(b blockNo, data []byte, sum uint32, run uint64) (noRoom bool) {
 	c := f.cache
 	if data != nil && c.cfg.Manual {
 		_ = c.awaitRoom() // a failure leaves no room
 	}
-	if data != nil && c.hasRoom() {
+	if data != nil && c.hasRoom() && !c.refused.has(b) {
 		c.store(f, f.request(b, true, run), data, sum, ifWanted)
-		return
+		return false
 	}
 	if data != nil {
 		c.stats.DroppedFills++
@@ -250,4 +260,5 @@ func (f *File) storeClean(b blockNo, data []byte, sum uint32, run uint64) {
 		c.remove(f, b, s)
 		c.sealRequested()
 	}
+	return data != nil
 }

@@ -116,6 +116,7 @@ func (j *job) take(budget int) int {
 	defer c.mu.Unlock()
 	j.failedSyncs = w.failedSyncs
 	j.state, j.truncations, j.taken = f.fileState, w.truncations, c.cfg.Now()
+	c.record(Event{Op: OpFlushing, File: f.id, Length: int64(min(max(budget, 0), c.layout.Capacity)) * blockSize, Size: f.size})
 	if j.readOnly {
 		// What has arrived since the file was opened waits for the next round.
 		j.state.size, j.complete = f.backed, true

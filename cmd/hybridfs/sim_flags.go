@@ -70,6 +70,8 @@ func (s *simSettings) register(cmd *cobra.Command) {
 // complete fills in what no flag gave, from the mount that recorded the trace if there is one.
 func (s *simSettings) complete(flags *pflag.FlagSet, summary trace.Summary) (err error) {
 	mount := summary.Mount
+	// In a comparison, no run should bear the recorded mount's lag alone.
+	s.Ideal = s.reportPath != "" || len(s.policies) > 1 || len(s.sizes) > 1
 	policies, sizes := policy.Names()[0]+","+simPolicies, simSizes
 	switch {
 	case s.reportPath != "":

@@ -114,10 +114,11 @@ func (r *run) simulate(ctx context.Context) (*Result, error) {
 }
 
 // isAsRecorded reports whether the run has the settings of the mount that
-// recorded the trace, so that the mount's own commits and write-backs apply.
+// recorded the trace, so that the pace of its background work applies.
 func (r *run) isAsRecorded() bool {
 	m, cfg := r.spool.Mount, r.opts.Engine
-	return m != nil && m.Layout == r.layout && m.Config.WritePolicy == cfg.WritePolicy && m.Config.WritebackDelay == cfg.WritebackDelay
+	cfg.Policy = r.policy.online
+	return m != nil && !r.opts.Ideal && m.Matches(cfg, r.layout)
 }
 
 // build gives the player its cache.
@@ -142,6 +143,9 @@ func (r *run) build(ctx context.Context, p *player, result *Result) error {
 	replay, err := blockcache.NewReplay(cfg, r.layout, p.disk.access)
 	if err != nil {
 		return err
+	}
+	if r.isAsRecorded() {
+		replay.Follow()
 	}
 	p.cache, result.WritePolicy, result.MountBytes = onlineCache{replay}, cfg.WritePolicy.String(), r.mountBytes()
 	return nil

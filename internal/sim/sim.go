@@ -37,6 +37,9 @@ type Options struct {
 	Warmup *big.Rat
 	// QueueDepth is how many requests may be under way at once. 0 counts as 1.
 	QueueDepth int
+	// Ideal has background work keep up in every run. Otherwise a run with the
+	// settings of the mount that recorded the trace lags as that mount did.
+	Ideal bool
 	// Alpha is the weight of hits in WFUE.
 	Alpha float64
 	// Jobs limits the runs that proceed at once. With 0 it is the number of CPUs.

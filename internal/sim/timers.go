@@ -27,8 +27,10 @@ func newTimers(writebackDelay time.Duration, next func(trace.Request) error) *ti
 }
 
 func (t *timers) play(r trace.Request) error {
-	if r.Op == blockcache.OpCommit || r.Op == blockcache.OpWriteBack {
-		return nil
+	switch r.Op {
+	case blockcache.OpCommit, blockcache.OpFlushing, blockcache.OpWriteBack, blockcache.OpVictim, blockcache.OpReclaim, blockcache.OpNoRoom:
+		return nil // the recorded mount's own timing
+	default:
 	}
 	if err := t.fireBefore(r.Time); err != nil {
 		return err

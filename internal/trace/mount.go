@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math"
@@ -57,6 +58,12 @@ func (m *Mount) settings() []setting {
 		bind("capacity-blocks", &m.Layout.Capacity, parseCount),
 		bind("cached-bytes", &m.CachedBytes, func(s string) (int64, error) { return strconv.ParseInt(s, 10, 64) }),
 	}
+}
+
+// Matches reports whether the mount had these settings, as far as they are recorded.
+func (m *Mount) Matches(cfg blockcache.Config, layout blockcache.Layout) bool {
+	other := Mount{Config: cfg, Layout: layout, CachedBytes: m.CachedBytes}
+	return bytes.Equal(m.appendHeader(nil), other.appendHeader(nil))
 }
 
 func parseCount(text string) (int, error) {

@@ -36,6 +36,10 @@ var opNames = [...]string{
 	blockcache.OpWarm:      "warm",
 	blockcache.OpCommit:    "commit",
 	blockcache.OpWriteBack: "writeback",
+	blockcache.OpNoRoom:    "noroom",
+	blockcache.OpReclaim:   "reclaim",
+	blockcache.OpVictim:    "victim",
+	blockcache.OpFlushing:  "flushing",
 }
 
 func appendEvent(out []byte, r Request) []byte {
