@@ -34,7 +34,7 @@ func TestErrorSweep(t *testing.T) {
 			for _, length := range []int{1, 30} {
 				f := &failure{first: n, left: length, err: faults[(n+length+int(s.seed))%len(faults)]}
 				if err := withPatience(func() error { return f.run(s) }); err != nil {
-					return runs, fmt.Errorf("failing %d calls from call %d with %q:\n%w", length, n, f.err, err)
+					return runs, fmt.Errorf("failing %d calls from call %d with %q:\n%w", length, n, f.err.Error(), err)
 				}
 				if f.device == "" { // the workload has fewer calls than that
 					return runs, nil
