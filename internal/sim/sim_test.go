@@ -176,8 +176,8 @@ func TestBadChoicesNameTheirCause(t *testing.T) {
 func TestPercentilesAreWithinOnePercent(t *testing.T) {
 	for _, unit := range []time.Duration{1, time.Microsecond, time.Hour} {
 		var h histogram
-		for i := range time.Duration(1000) {
-			h.add((i + 1) * unit)
+		for i := range 1000 {
+			h.add(time.Duration(i+1) * unit)
 		}
 		assert.InEpsilon(t, float64(990*unit), float64(h.percentile(99)), 0.01)
 		assert.InEpsilon(t, 500.5*float64(unit), float64(h.mean()), 0.002)

@@ -19,11 +19,12 @@ import (
 //	1500 write 7 0 8192 8192     ns, operation, file, offset, length, file size
 //	2100 dropped 12              so many events are missing here
 //	9000 end                     the recording was closed
+const nativeFormat Format = "hybridfs"
+
 const (
-	nativeFormat  Format = "hybridfs"
-	nativeColumns        = "ns op file offset length size"
-	signature            = "#hybridfs-trace"
-	nativeVersion        = "1"
+	nativeColumns = "ns op file offset length size"
+	signature     = "#hybridfs-trace"
+	nativeVersion = "1"
 )
 
 var opNames = [...]string{
