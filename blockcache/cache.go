@@ -188,7 +188,7 @@ func Format(store flashdev.Store, layout Layout, owner []byte, before *Cache) er
 		return err
 	}
 	l := labels{super: superblock{geometry: layout.Geometry, ending: endedSettled, owner: owner[:min(len(owner), maxOwnerBytes)]}}
-	rand.Read(l.super.id[:]) //nolint:errcheck // documented never to fail
+	rand.Read(l.super.id[:])
 	if before != nil {
 		l.super.serial, l.stale, l.super.wear = before.labels.super.serial, before.labels.stale, before.wear.total(before.cfg.Now())
 	}
@@ -313,9 +313,7 @@ func (c *Cache) finishLog(settled bool) error {
 	// Sealing gives every record a second copy. It changes no item but the
 	// containers' own states, which the next mount corrects.
 	c.mu.Lock()
-	for s := range c.streams {
-		c.seal(policy.Stream(s))
-	}
+	c.sealAll()
 	durable, wear := c.durable, c.wear.total(c.cfg.Now())
 	c.mu.Unlock()
 	if err := c.persist(nil); err != nil {

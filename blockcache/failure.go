@@ -84,7 +84,7 @@ func (c *Cache) owesBacking() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for e := c.pending.Front(); e != nil; e = e.Next() {
-		if f := e.Value.(*File); f.holdsData() || f.is(flagTimed) && f.work.absorbed && f.work.stall != nil { //nolint:errcheck // the list holds nothing else
+		if f := e.Value.(*File); f.holdsData() || f.is(flagTimed) && f.work.absorbed && f.work.stall != nil {
 			return true
 		}
 	}
@@ -94,7 +94,7 @@ func (c *Cache) owesBacking() bool {
 // invalidate empties the cache on flash, by giving it a new id, or else has it revoked.
 func (c *Cache) invalidate() error {
 	s := &c.labels.super
-	rand.Read(s.id[:]) //nolint:errcheck // documented never to fail
+	rand.Read(s.id[:])
 	s.ending, s.durable, s.voids = endedSettled, 0, nil
 	if c.labels.write(c.dev) == nil {
 		return nil

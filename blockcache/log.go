@@ -147,6 +147,12 @@ func (c *Cache) seal(s policy.Stream) {
 	c.wakeLog.ring()
 }
 
+func (c *Cache) sealAll() {
+	for s := range c.streams {
+		c.seal(policy.Stream(s))
+	}
+}
+
 // appendBlock puts one block in the stream's open batch. The page is not yet live.
 func (c *Cache) appendBlock(s policy.Stream, key policy.Key, data []byte, sum uint32, kind recordKind, floor int) (*container, int) {
 	k := c.reserve(s, 1, dataRecordBytes, floor)

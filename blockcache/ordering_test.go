@@ -1,6 +1,7 @@
 package blockcache
 
 import (
+	"math/rand/v2"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -141,4 +142,31 @@ func TestAVictimIsNotFreeUntilItsCommitIsDurable(t *testing.T) {
 	}
 	require.NoError(t, b.flash.Sync())
 	requireSame(t, blocksOf(1, 2*b.layout.Pages), b.afterPowerCut(0).read("f"))
+}
+
+// With write-back far behind, every sealed container ends up full of dirty blocks, and all the slack is in open buckets.
+func TestReclaimFallsBackOnOpenBuckets(t *testing.T) {
+	cfg := configFor(t, "wlfc", Persist)
+	layout, err := LayoutForBytes(minBytes, cfg.Policy)
+	require.NoError(t, err)
+	r, err := NewReplay(cfg, layout, nil)
+	require.NoError(t, err)
+	random := rand.New(rand.NewPCG(6, 1))
+	for range 2000 {
+		e := Event{Op: OpWrite, File: fileID(1 + random.IntN(4))}
+		e.Length = int64(1+random.IntN(1<<(3*random.IntN(3)))) * blockSize
+		e.Offset = int64(random.IntN(random.IntN(layout.Capacity/4)+1)) * blockSize
+		if random.IntN(3) == 0 {
+			e.Op = OpRead
+		}
+		require.NoError(t, r.play(e))
+		if random.IntN(100) == 0 {
+			require.NoError(t, r.cache.Commit())
+		}
+		if random.IntN(200) == 0 {
+			_, err := r.cache.writeBackDue()
+			require.NoError(t, err)
+		}
+		require.NoError(t, r.cache.failure)
+	}
 }

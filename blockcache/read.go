@@ -25,7 +25,7 @@ var (
 
 var chunkBuffers = sync.Pool{New: func() any { return (*[chunkBytes]byte)(flashdev.Buffer(chunkBlocks)) }}
 
-func getBuffer() []byte  { return chunkBuffers.Get().(*[chunkBytes]byte)[:] } //nolint:errcheck // the pool holds nothing else
+func getBuffer() []byte  { return chunkBuffers.Get().(*[chunkBytes]byte)[:] }
 func putBuffer(p []byte) { chunkBuffers.Put((*[chunkBytes]byte)(p)) }
 
 // purpose says why blocks are read.

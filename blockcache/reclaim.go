@@ -54,6 +54,10 @@ func (c *Cache) reclaim() error {
 			c.following && rounds < patience && c.free.Len()+len(c.emptied) > c.reserves.data)
 		var victim *container
 		if due = short || c.overfull() || commitNow; due && !commitNow {
+			if futile == patience {
+				// All the slack may lie in open containers.
+				c.sealAll()
+			}
 			victim = c.pickVictim(futile >= patience, short)
 			c.record(Event{Op: OpVictim})
 		}
@@ -140,9 +144,7 @@ func (c *Cache) cheapestUseful(short bool) *container {
 				}
 			}
 		}
-		for s := range c.streams {
-			c.seal(policy.Stream(s))
-		}
+		c.sealAll()
 	}
 	return nil
 }

@@ -50,7 +50,7 @@ func (c *Cache) due() (files []*File, urgent bool, next time.Time) {
 	}
 	blocks := 0
 	for e := c.pending.Front(); e != nil && len(files) < c.cfg.RoundFiles && blocks < roundBlocks; e = e.Next() {
-		f := e.Value.(*File) //nolint:errcheck // the list holds nothing else
+		f := e.Value.(*File)
 		w := f.work
 		ripe := w.since.Add(delay)
 		if len(files) > 0 {
@@ -187,7 +187,7 @@ func (c *Cache) Drain(ctx context.Context, choose func(Backing) bool, progress f
 	var files []*File
 	var backings []Backing
 	for e := c.pending.Front(); e != nil; e = e.Next() {
-		f := e.Value.(*File) //nolint:errcheck // the list holds nothing else
+		f := e.Value.(*File)
 		f.users++
 		files, backings = append(files, f), append(backings, f.work.backing)
 	}

@@ -96,7 +96,7 @@ func (c *Cache) Stats() Stats {
 	s.PinnedBytes, s.FlashWriteBytes = uint64(c.pinnedBlocks)*blockSize, c.wear.pages*blockSize
 	s.PendingFiles, s.Failure, s.Flash = c.pending.Len(), c.failure, c.dev.Stats()
 	for e := c.pending.Front(); e != nil && !s.PendingData; e = e.Next() {
-		s.PendingData = e.Value.(*File).holdsData() //nolint:errcheck // the list holds nothing else
+		s.PendingData = e.Value.(*File).holdsData()
 	}
 	s.RAM = c.ram.stats()
 	total := c.wear.total(c.cfg.Now())
@@ -124,7 +124,7 @@ func (c *Cache) Stalls(limit int) []Stall {
 	defer c.mu.Unlock()
 	var stalls []Stall
 	for e := c.pending.Front(); e != nil && len(stalls) < limit && c.stats.BackingErrors > 0; e = e.Next() {
-		if f := e.Value.(*File); f.work.stall != nil { //nolint:errcheck // the list holds nothing else
+		if f := e.Value.(*File); f.work.stall != nil {
 			stalls = append(stalls, Stall{f.work.backing, uint64(f.dirtyCount) * blockSize, f.work.stall})
 		}
 	}

@@ -130,7 +130,7 @@ func (ds *Descriptors) change(d *Descriptor, update func()) {
 		d.idle = nil
 	}
 	for ds.idle.Len() > ds.limit {
-		oldest := ds.idle.Remove(ds.idle.Front()).(*Descriptor) //nolint:errcheck // the list holds nothing else
+		oldest := ds.idle.Remove(ds.idle.Front()).(*Descriptor)
 		unwanted = append(unwanted, oldest.handle)
 		oldest.handle, oldest.idle = nil, nil
 	}

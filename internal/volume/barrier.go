@@ -31,7 +31,8 @@ func (v *Volume) barrier(in *inode, scope blockcache.Scope) error {
 	}
 	// A checkpoint changes notes, so it comes before the commit.
 	fast := v.logSuffices()
-	slow, err := "", error(nil)
+	var slow string
+	var err error
 	if fast {
 		if slow, err = v.syncUnlogged(in); err != nil {
 			return err

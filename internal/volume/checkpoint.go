@@ -119,6 +119,7 @@ func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
 func (v *Volume) syncInodes(inodes []*inode, extra []hdd.Handle) (extraErrs []error, failure error) {
 	handles := slices.Clone(extra)
 	var opened []*inode
+	var unreachable bool
 	for _, in := range inodes {
 		h, done, err := in.openToSync()
 		if err == nil {
@@ -126,7 +127,13 @@ func (v *Volume) syncInodes(inodes []*inode, extra []hdd.Handle) (extraErrs []er
 			handles, opened = append(handles, h), append(opened, in)
 		} else if !absent(err) {
 			failure = cmp.Or(failure, err)
+		} else if in.file != nil && !v.isUnlinked(in) {
+			unreachable = true
 		}
+	}
+	// Such a file may live on under a name that we do not know.
+	if unreachable {
+		failure = cmp.Or(failure, v.opts.Disk.SyncAll())
 	}
 	errs := v.opts.Disk.SyncEach(handles)
 	for i, err := range errs[len(extra):] {

@@ -216,6 +216,12 @@ func (v *Volume) release(inodes ...*inode) {
 	})
 }
 
+func (v *Volume) isUnlinked(in *inode) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return in.unlinked
+}
+
 func (v *Volume) pathOf(l link) (string, bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()

@@ -19,6 +19,9 @@ const unapplied = stamp(math.MaxUint64)
 
 // journal tracks what backing has not made durable yet.
 type journal struct {
+	// straightening keeps a checkpoint from returning while another is still setting its notes straight.
+	straightening sync.Mutex
+
 	mu sync.Mutex
 	// clock is the last stamp. It may be read without the lock.
 	clock atomic.Uint64
@@ -315,10 +318,7 @@ func (v *Volume) locate(in *inode) error {
 		}
 	}
 	defer j.mu.Unlock()
-	v.mu.Lock()
-	unlinked := in.unlinked
-	v.mu.Unlock()
-	if unlinked {
+	if v.isUnlinked(in) {
 		return nil
 	}
 	v.prove(in)

@@ -76,6 +76,10 @@ func (v *Volume) loadBehind(self owner) error {
 	if err := cache.Start(disk{v}); err != nil {
 		return err
 	}
+	// Recovery syncs backing too, while reads wait. This leaves it little to do.
+	if err := v.opts.Disk.SyncAll(); err != nil {
+		return err
+	}
 	v.loader.swapping.Lock()
 	defer v.loader.swapping.Unlock()
 	v.cache = cache
@@ -90,12 +94,18 @@ func (v *Volume) loadBehind(self owner) error {
 	}
 	v.nodesMu.RUnlock()
 	for in := range inodes {
-		if in.file != nil {
-			var known hdd.Attr
-			known, in.generations = in.file.Known()
-			known.ID = in.identity
-			in.file = cache.Open(in.cacheIdentity(), known, in)
+		if in.file == nil {
+			continue
 		}
+		var known hdd.Attr
+		known, in.generations = in.file.Known()
+		known.ID = in.identity
+		identity := in.cacheIdentity()
+		// A retired inode must not share a file with its successor.
+		if !in.vague && v.inodes[in.identity] != in {
+			identity = identityOfNoPath()
+		}
+		in.file = cache.Open(identity, known, in)
 	}
 	v.mu.Unlock()
 	v.loader.early.Store(false)

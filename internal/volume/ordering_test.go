@@ -115,3 +115,18 @@ func TestBarriersMakeNamesDurable(t *testing.T) {
 		})
 	}
 }
+
+func TestAChmodOutlivesTheOnlyNameThatWeKnew(t *testing.T) {
+	b := newBench(t, blockcache.Flush)
+	require.NoError(t, b.machine.WriteFile("known", nil))
+	root := b.machine.Outsider().Root()
+	require.NoError(t, root.Link("known", root, "unknown"))
+	b.commitDiskJournal()
+	_, err := b.SetAttr(b.node("known"), Change{Mode: new(uint32(0o601))})
+	require.NoError(t, err)
+	require.NoError(t, b.Unlink(b.Root(), "known"))
+	require.NoError(t, b.Close(nil))
+	attr, err := b.machine.PowerCut(0).Outsider().Root().StatAt("unknown")
+	require.NoError(t, err)
+	require.EqualValues(t, 0o601, attr.Mode&0o7777)
+}

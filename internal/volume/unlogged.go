@@ -169,6 +169,8 @@ type widenedNote struct {
 // straightenSynced follows a checkpoint.
 func (v *Volume) straightenSynced(upTo stamp) {
 	j := &v.journal
+	j.straightening.Lock()
+	defer j.straightening.Unlock()
 	var inodes []*inode
 	j.mu.Lock()
 	for ; len(j.widened) > 0 && j.widened[0].at <= upTo; j.widened = j.widened[1:] {
@@ -182,9 +184,7 @@ func (v *Volume) straightenSynced(upTo stamp) {
 func (v *Volume) straightenNotes(inodes []*inode) {
 	j := &v.journal
 	for _, in := range inodes {
-		v.mu.Lock()
-		unlinked := in.unlinked
-		v.mu.Unlock()
+		unlinked := v.isUnlinked(in)
 		var released *inode
 		j.mu.Lock()
 		if r := in.record; r != nil && r.noted && unlinked {
