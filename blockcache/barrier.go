@@ -24,6 +24,9 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 	logOnly := c.cfg.WritePolicy == Persist && c.failure == nil
 	bypassed := w.directs > w.directsSynced
 	owed := f.holdsData() || bypassed || scope == Everything && f.is(flagTimed)
+	if !logOnly && owed && !skip {
+		c.lastDiskBarrier = c.cfg.Now()
+	}
 	ticket := w.ticket
 	if scope == DataOnly && logOnly && !bypassed {
 		ticket = min(ticket, w.dataTicket)

@@ -149,6 +149,8 @@ type fileTable struct {
 	// bypassed holds the files with direct changes that persist's own barrier must sync, since bypassedAt.
 	bypassed   []*File
 	bypassedAt time.Time
+	// lastDiskBarrier is when a barrier last had to write to backing.
+	lastDiskBarrier time.Time
 	// losses are the files whose direct writes backing has lost.
 	losses []*File
 	// modifying counts the changes to backing that are under way.

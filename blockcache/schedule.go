@@ -16,6 +16,10 @@ const (
 	roundBlocks = 16384
 	// settleDelay caps the wait for the sync that makes written-through blocks outlive a crash.
 	settleDelay = 5 * time.Second
+	// Write-back waits for a lull in barriers, for at most so many more delays and so long.
+	barrierLull  = 200 * time.Millisecond
+	maxDeferrals = 3
+	maxDeferral  = 25 * time.Second
 	// yieldTime is how long a background write waits for reads of backing to finish.
 	yieldTime = 20 * time.Millisecond
 )
@@ -43,6 +47,8 @@ func (c *Cache) due() (files []*File, urgent bool, next time.Time) {
 		delay = min(delay, settleDelay)
 	}
 	urgent = c.underPressure()
+	// Barriers that wait for the disk come first, for a bounded time.
+	quiet := c.lastDiskBarrier.Add(barrierLull)
 	later := func(t time.Time) {
 		if next.IsZero() || t.Before(next) {
 			next = t
@@ -56,6 +62,11 @@ func (c *Cache) due() (files []*File, urgent bool, next time.Time) {
 		if len(files) > 0 {
 			// Files that are nearly due share the round's sync.
 			ripe = ripe.Add(-delay / 8)
+		}
+		if latest := ripe.Add(min(maxDeferrals*delay, maxDeferral)); quiet.After(ripe) && quiet.After(now) {
+			if ripe = quiet; quiet.After(latest) {
+				ripe = latest
+			}
 		}
 		switch {
 		case !urgent && w.stall == nil && ripe.After(now):

@@ -39,7 +39,7 @@ type adapter struct {
 }
 
 // unsupported answers ENOSYS, after which the kernel stops asking. That is the
-// right answer to FLUSH, IOCTL, STATX and TMPFILE. The lock requests and
+// right answer to IOCTL, STATX and TMPFILE. The lock requests and
 // ACCESS are never sent.
 type unsupported struct{ fuse.RawFileSystem }
 

@@ -24,7 +24,7 @@ import (
 func TestEveryRequestIsHandled(t *testing.T) {
 	handled := []string{
 		// Left to the default on purpose.
-		"Access", "Flush", "GetLk", "Ioctl", "OnUnmount", "Release", "ReleaseDir", "SetDebug", "SetLk", "SetLkw",
+		"Access", "GetLk", "Ioctl", "OnUnmount", "Release", "ReleaseDir", "SetDebug", "SetLk", "SetLkw",
 		"Statx", "Tmpfile", "Writev",
 	}
 	paths, err := filepath.Glob("*.go")
@@ -45,6 +45,12 @@ func TestEveryRequestIsHandled(t *testing.T) {
 		requests = append(requests, method.Name)
 	}
 	assert.ElementsMatch(t, requests, handled)
+}
+
+// The default says yes, and then every close costs a round trip.
+func TestFlushIsTurnedOff(t *testing.T) {
+	a, _ := unmounted(t, "")
+	assert.Equal(t, fuse.ENOSYS, a.Flush(nil, &fuse.FlushIn{}))
 }
 
 func TestStatusIsOneThatTheKernelTakes(t *testing.T) {

@@ -27,6 +27,9 @@ func (a *adapter) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fus
 	return fuse.OK
 }
 
+// Flush tells the kernel not to ask at every close. It still sends its dirty pages then, and reports their errors.
+func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
 // shortRead is a reply that fills only the start of the request's buffer.
 type shortRead struct{ n int }
 

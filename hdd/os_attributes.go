@@ -12,7 +12,9 @@ const maxXattrBytes = 64 << 10
 
 func (h *osHandle) Stat() (attr Attr, err error) {
 	err = h.call("stat", func() error {
-		attr, err = h.disk.stat(h.fd, "")
+		if attr, err = h.disk.stat(h.fd, "", h.birth.Load()); err == nil {
+			h.birth.Store(attr.ID.Birth)
+		}
 		return err
 	})
 	return attr, err

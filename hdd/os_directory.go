@@ -50,7 +50,7 @@ func (h *osHandle) StatAt(name string) (attr Attr, err error) {
 		return Attr{}, callError("stat", unix.EINVAL)
 	}
 	err = h.call("stat", func() error {
-		attr, err = h.disk.stat(h.fd, name)
+		attr, err = h.disk.stat(h.fd, name, 0)
 		if !needsDescriptor(err) {
 			return err
 		}
@@ -59,7 +59,7 @@ func (h *osHandle) StatAt(name string) (attr Attr, err error) {
 			return err
 		}
 		defer closePath(fd)
-		attr, err = h.disk.stat(fd, "")
+		attr, err = h.disk.stat(fd, "", 0)
 		return err
 	})
 	return attr, err

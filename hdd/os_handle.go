@@ -21,7 +21,9 @@ type osHandle struct {
 
 	// users counts the calls in progress, plus one until Close. The last one
 	// closes fd, so that no call can reach another file under a reused number.
-	users   atomic.Int32
+	users atomic.Int32
+	// birth is kept from the first Stat, since an open file's identity cannot change.
+	birth   atomic.Uint64
 	noAtime sync.Once
 	listing sync.Mutex // guards a directory's read position
 }

@@ -35,7 +35,8 @@ func deviceOf(st *unix.Statx_t) uint64 { return unix.Mkdev(st.Dev_major, st.Dev_
 
 // stat takes two system calls. If name is replaced between them, the identity
 // is that of no file, which is safe: nothing cached or logged matches it.
-func (d *osDisk) stat(fd int, name string) (Attr, error) {
+// A birth other than 0 is known already.
+func (d *osDisk) stat(fd int, name string, birth uint64) (Attr, error) {
 	var st unix.Statx_t
 	if err := d.lender.observe(func() error { return statx(fd, name, &st) }); err != nil {
 		return Attr{}, err
@@ -50,9 +51,11 @@ func (d *osDisk) stat(fd int, name string) (Attr, error) {
 			return Attr{}, err
 		}
 	}
-	birth, err := fs.birth(fd, name, &st)
-	if err != nil {
-		return Attr{}, err
+	if birth == 0 {
+		var err error
+		if birth, err = fs.birth(fd, name, &st); err != nil {
+			return Attr{}, err
+		}
 	}
 	return Attr{
 		ID:   Identity{Volume: fs.volume, Inode: st.Ino, Birth: birth},

@@ -10,7 +10,7 @@ import (
 const (
 	// fewHandles is the most for which separate fsyncs beat a syncfs, which also
 	// waits for whatever others have written.
-	fewHandles = 4
+	fewHandles = 32
 	// parallelSyncs bounds the threads that wait in fsync for one SyncEach.
 	parallelSyncs = 32
 )

@@ -2,6 +2,8 @@ package daemon
 
 import (
 	"fmt"
+	"os"
+	"runtime"
 
 	"golang.org/x/sys/unix"
 
@@ -39,6 +41,10 @@ func (d *Daemon) openVolume() (err error) {
 	descriptors, err := descriptorBudget()
 	if err != nil {
 		return err
+	}
+	if os.Getenv("GOMAXPROCS") == "" {
+		// A handler that waits for a disk holds its processor for a while, and go-fuse keeps one reader for each.
+		runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 8))
 	}
 	unix.Umask(0) // each request brings its caller's
 	if d.devices.disk, err = hdd.Open(cfg.Backing, hdd.Options{SimulateSeeks: cfg.SimulateHDD}); err != nil {

@@ -31,8 +31,15 @@ func (d disk) Revoke(token string) error {
 	return d.opts.Revocations.Revoke(token)
 }
 
-// Sync takes the directories along if any of the files needs them, so that all share one commit of the disk's journal.
 func (d disk) Sync(files []blockcache.Backing, handles []hdd.Handle) []error {
+	if len(files) > 1 {
+		return d.syncFiles(files, handles)
+	}
+	return []error{d.groups.join(files[0], handles[0], d.syncFiles)}
+}
+
+// syncFiles takes the directories along if any of the files needs them, so that all share one commit of the disk's journal.
+func (d disk) syncFiles(files []blockcache.Backing, handles []hdd.Handle) []error {
 	j := &d.journal
 	j.mu.Lock()
 	upTo := j.now()

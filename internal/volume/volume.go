@@ -79,6 +79,7 @@ type Volume struct {
 
 	loader  loader
 	journal journal
+	groups  syncGroups
 	space   spaceLedger
 
 	mu       sync.Mutex
