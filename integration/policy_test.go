@@ -41,7 +41,7 @@ func TestWearBudgetBoundsAdmissions(t *testing.T) {
 	t.Parallel()
 	const (
 		cache     = 32 * mib
-		perSecond = 2 * mib
+		perSecond = mib
 	)
 	m := harness.New(t, "--policy=lru", "--write-policy=persist", fmt.Sprint("--wear-budget=", float64(perSecond)*86400/cache))
 	files := fileSet{dir: "d", count: 2 * cache / (64 * kib), size: 64 * kib}
