@@ -43,6 +43,11 @@ func (r *Replay) reclaimTo(level int64) error {
 			return err
 		}
 	}
+	// A victim that was not needed after all must not sit and grow cheaper.
+	if r.victim != nil {
+		c.costs.add(r.victim)
+		r.victim = nil
+	}
 	return nil
 }
 
