@@ -2,7 +2,6 @@ package blockcache
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"syscall"
 
@@ -67,17 +66,14 @@ func (f *File) Evict() {
 // pinLimit leaves a quarter of the cache to dirty data and the policy.
 func (c *Cache) pinLimit() int { return c.layout.Capacity * 3 / 4 }
 
-// ErrPinLimit is returned for a pin that does not fit.
-var ErrPinLimit = errors.New("the pin does not fit")
-
-// CheckPin returns ErrPinLimit, with the numbers, unless so many more bytes can be pinned.
+// CheckPin returns an error, with the numbers, unless so many more bytes can be pinned.
 func (c *Cache) CheckPin(bytes int64) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	size := func(blocks int) string { return humanize.IBytes(uint64(blocks) * blockSize) }
 	if need := int(blocksFor(bytes)); need > c.pinLimit()-c.pinnedBlocks {
-		return fmt.Errorf("%w: it needs %s, and %s of the %s that can be pinned are taken: %w",
-			ErrPinLimit, size(need), size(c.pinnedBlocks), size(c.pinLimit()), syscall.ENOSPC)
+		return fmt.Errorf("the pin does not fit: it needs %s, and %s of the %s that can be pinned are taken: %w",
+			size(need), size(c.pinnedBlocks), size(c.pinLimit()), syscall.ENOSPC)
 	}
 	return nil
 }

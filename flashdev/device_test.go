@@ -65,7 +65,7 @@ func TestChannelsWorkInParallelAndQueue(t *testing.T) {
 func TestStaticStripingEqualsCountingEachPage(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
 	for range 2000 {
-		model := DefaultModel()
+		model := defaultModel()
 		model.channels, model.stripe = 1+rng.IntN(9), 1+rng.IntN(7)
 		d := New(nil, Geometry{Containers: 3, Pages: 100}, model, new(VirtualClock))
 		c, page := rng.IntN(3), rng.IntN(100)

@@ -30,7 +30,7 @@ const (
 )
 
 // Model holds a device's channels, striping and latencies. The zero value
-// stands for DefaultModel.
+// stands for defaultModel.
 type Model struct {
 	channels             int
 	striping             striping
@@ -38,8 +38,8 @@ type Model struct {
 	read, program, erase time.Duration // for a page, a page, and a channel's share of a container
 }
 
-// DefaultModel is the SSD of the SAC paper, striped page by page.
-func DefaultModel() Model {
+// defaultModel is the SSD of the SAC paper, striped page by page.
+func defaultModel() Model {
 	return Model{
 		channels: 8,
 		striping: stripeStatic,
@@ -52,7 +52,7 @@ func DefaultModel() Model {
 
 func (m Model) orDefault() Model {
 	if m == (Model{}) {
-		return DefaultModel()
+		return defaultModel()
 	}
 	return m
 }
@@ -65,7 +65,7 @@ func ParseModel(text string) (Model, error) {
 	if name != modelName {
 		return Model{}, fmt.Errorf("unknown flash model %q: use %s[:key=value,...]", name, modelName)
 	}
-	m := DefaultModel()
+	m := defaultModel()
 	if !hasSettings {
 		return m, nil
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
-// Loading takes about a second for each 16 GiB, so larger caches are loaded behind the mount.
+// Loading takes time in proportion to the size, which from here on is long enough to notice.
 const defaultLoadBehindBytes = 32 << 30
 
 // loader lets a volume start before its cache is loaded. That is safe only if

@@ -1,0 +1,167 @@
+package volume
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+)
+
+// This file logs the unlinks, renames and links of regular files.
+
+// edit takes a name from a regular file, gives it one, or both.
+type edit struct {
+	inode      *inode
+	lose, gain string
+	last       bool // lose is the file's last name
+	record     *record
+}
+
+// errNotLoggable sends a change the slow way.
+var errNotLoggable = errors.New("the change cannot be logged")
+
+// logged makes a change to the names of regular files, and records it in their notes.
+func (v *Volume) logged(edits []edit, dirs []*inode, apply func() error) error {
+	if err := v.prepare(edits); err != nil {
+		return err
+	}
+	j := &v.journal
+	j.mu.Lock()
+	ticket, ahead := v.noteEdits(edits)
+	j.mu.Unlock()
+	var err error
+	if ahead {
+		err = v.cache.Await(ticket)
+	}
+	if err == nil {
+		err = apply()
+	}
+	j.mu.Lock()
+	at := j.tick()
+	var gone []*inode
+	for _, e := range edits {
+		r := e.record
+		r.busy--
+		r.moved, e.inode.named = at, at
+		if i := slices.Index(r.formers, e.lose); i >= 0 {
+			r.left[i] = at
+		}
+		switch {
+		case err != nil:
+			if e.gain != "" {
+				r.lose(e.gain, at)
+			}
+			if e.lose != "" {
+				r.gain(e.lose)
+			}
+			ticket = v.put(nil, r)
+		case len(r.wants) == 0 && !e.last:
+			r.stranded = true
+		case e.last:
+			// The note stays until it is retired. The inode, and its descriptor, need not.
+			gone, e.inode.record, r.inode = append(gone, e.inode), nil, nil
+			v.cache.Orphan(e.inode.file)
+		}
+	}
+	v.touch(at, dirs...)
+	j.mu.Unlock()
+	v.release(gone...)
+	if err != nil {
+		// The application is about to hear that nothing happened, so replay must not make it happen.
+		_ = v.cache.Await(ticket)
+	}
+	return err
+}
+
+// prepare runs a checkpoint if the edits could not be replayed without one.
+func (v *Volume) prepare(edits []edit) error {
+	j := &v.journal
+	for synced := false; ; synced = true {
+		j.mu.Lock()
+		fits, depends := true, false
+		for _, e := range edits {
+			r := e.inode.record
+			size := 2*len(e.lose) + len(e.gain) + 128
+			if r != nil {
+				size += r.size()
+			}
+			fits = fits && !e.inode.vague && size <= v.cache.MaxNoteBytes()
+			// A new name may lie in a directory that the disk does not have yet. Only a file that was never promised can risk that.
+			depends = depends || e.gain != "" && j.unlogged > j.synced && (r == nil || !r.is(flagVolatile) || len(edits) > 1)
+		}
+		j.mu.Unlock()
+		switch {
+		case fits && (!depends || synced):
+			return nil
+		case synced:
+			return errNotLoggable
+		}
+		if err := v.checkpoint(); err != nil {
+			return err
+		}
+	}
+}
+
+// noteEdits logs the edits as if they were made. It reports whether they must be durable before they are.
+func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) {
+	records := make([]*record, len(edits))
+	wasNoted := false
+	for i := range edits {
+		e := &edits[i]
+		r := v.recordOf(e.inode)
+		wasNoted = wasNoted || r.noted
+		if e.lose != "" {
+			r.lose(e.lose, unapplied)
+		}
+		if e.gain != "" {
+			r.gain(e.gain)
+			r.volatileUntil = v.journal.unlogged
+		}
+		if e.last {
+			r.wants = nil
+		} else if len(r.wants) == 0 {
+			v.gainOtherName(r, e.lose)
+		}
+		r.flags, r.noted, r.moved = r.flags|flagMoved, true, unapplied
+		r.busy++
+		e.record, records[i] = r, r
+	}
+	ticket = v.put(nil, records...)
+	e, r := edits[0], records[0]
+	switch {
+	case len(edits) > 1:
+		return ticket, true
+	case r.is(flagCreated) && r.born == ticket:
+		// No snapshot has the file under its old name. But replay may adopt it
+		// for one that it makes again, and it must then have no second name.
+		return v.journal.removal, e.lose == "" && v.journal.removal != 0
+	case e.gain != "" || e.inode.file.Pending() && (!r.is(flagCreated) || !e.last):
+		return ticket, true
+	case wasNoted:
+		v.journal.removal = ticket
+	}
+	return r.settled, r.settled != 0
+}
+
+func (v *Volume) gainOtherName(r *record, lost string) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for _, l := range r.inode.links {
+		if path, ok := l.path(); ok && path != lost {
+			r.gain(path)
+			return
+		}
+	}
+}
+
+// awaitRemovals precedes an unlogged change to names, which could otherwise
+// take the place of a file that replay is going to make again.
+func (v *Volume) awaitRemovals() error {
+	v.journal.mu.Lock()
+	ticket := v.journal.removal
+	v.journal.mu.Unlock()
+	if ticket == 0 {
+		return nil
+	}
+	return v.cache.Await(ticket)
+}
