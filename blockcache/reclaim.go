@@ -182,7 +182,7 @@ func (c *Cache) empty(k *container, dropClean bool) (gained bool, err error) {
 		if i%64 == 63 {
 			// Let hits through.
 			c.mu.Unlock()
-			c.mu.Lock() //nolint:staticcheck // the gap is the point
+			c.mu.Lock()
 		}
 		if k.live.has(s.page) && !c.copyForward(k, s, pageOf(pages, s.page)) {
 			c.failLocked(fmt.Errorf("%w: a dirty block cannot be moved", errLogFull))
