@@ -16,7 +16,9 @@ func (f *File) dirtyIn(from, to blockNo) bool {
 func (f *File) inTheWay(from, to blockNo) bool {
 	f.cache.mu.Lock()
 	defer f.cache.mu.Unlock()
-	return f.is(flagCut) || f.dirtyIn(from, to)
+	// A direct change may raise backed. Unless a dirty block ends the file, nothing would then say that its size is owed.
+	grown := f.size > f.backed && !f.dirtyIn(blockOf(f.size-1), endOfBlocks)
+	return grown || f.is(flagCut) || f.dirtyIn(from, to)
 }
 
 // clearWay writes the file back if the log holds anything that a direct change

@@ -101,6 +101,17 @@ func TestWritesDuringACommitBelongToTheNextAndShareIt(t *testing.T) {
 	}
 }
 
+func TestASyncedSizeOutlivesALostDirectWrite(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	f := b.seed("f", nil)
+	require.NoError(t, f.Truncate(5000, 0))
+	b.barrier("f")
+	_, err := f.Write(blocksOf(1, 1), 4*blockSize, Direct)
+	require.NoError(t, err)
+	require.NoError(t, b.Commit())
+	require.GreaterOrEqual(t, b.afterPowerCut(0).file("f").Size(), int64(5000))
+}
+
 func TestFailedSyncLeavesBlocksDirtyAndTheyAreWrittenAgain(t *testing.T) {
 	failures := map[string]func(b *bench) error{
 		"its own":   func(*bench) error { return syscall.EIO },
