@@ -188,6 +188,21 @@ func TestNeitherACacheNorADirectoryIsShared(t *testing.T) {
 	assert.True(t, maps.Equal(before, s.snapshot("")), "the refused mount changed something")
 }
 
+func TestOfSimultaneousMountsExactlyOneSucceeds(t *testing.T) {
+	points := []string{"m1", "m2", "m3"}
+	s := newSite(t, points...)
+	var waits []func() outcome
+	for _, point := range points {
+		waits = append(waits, s.begin(s.command(mountArgs("--cache=cache-"+point, "backing", point)...)))
+	}
+	var refusals string
+	for _, wait := range waits {
+		refusals += wait().stderr
+	}
+	assert.Len(t, s.mounts(), 1)
+	assert.Equal(t, 2, strings.Count(refusals, "in use by another hybridfs"), refusals)
+}
+
 func TestUmountOfOneBindMountLeavesTheOther(t *testing.T) {
 	fusetest.NeedRoot(t)
 	s := newSite(t, "bound")

@@ -112,7 +112,8 @@ func unmount(m *mounttab.Entry, force bool, stderr io.Writer) error {
 		return err
 	}
 	// Another mount namespace may hold a copy, which would keep the daemon for ever.
-	call.StopDaemon()
+	// The request fails if the daemon has gone already.
+	_, _ = control.Do(address, control.Request{Op: control.Stop}, nil)
 	_, err = call.Finish(writingBack)
 	call.AwaitExit()
 	if errors.Is(err, control.ErrGone) {

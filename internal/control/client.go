@@ -3,7 +3,6 @@ package control
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net"
 	"time"
 
@@ -15,7 +14,6 @@ type Call struct {
 	// PID is the daemon's, or 0 if that runs in another namespace.
 	PID int
 
-	address Address
 	conn    *net.UnixConn
 	replies replyReader
 	pidfd   int // -1 if there is none
@@ -23,34 +21,16 @@ type Call struct {
 
 // Start sends a request.
 func Start(address Address, req Request) (*Call, error) {
-	c, err := dial(address)
-	if err == nil {
-		c.send(req)
-	}
-	return c, err
-}
-
-// send has no error: a daemon that refuses us hangs up unread, and Next finds its reason.
-func (c *Call) send(req Request) { _ = json.NewEncoder(c.conn).Encode(req) }
-
-func dial(address Address) (*Call, error) {
-	addr, err := address.unixAddr()
+	conn, peer, err := address.connect()
 	if err != nil {
 		return nil, err
 	}
-	conn, err := net.DialUnix("unix", nil, addr)
-	if err != nil {
-		return nil, fmt.Errorf("cannot reach the daemon (is it in another network namespace?): %w", err)
-	}
-	peer, err := peerOf(conn)
-	if err != nil {
-		conn.Close()
-		return nil, err
-	}
-	c := &Call{PID: int(peer.Pid), address: address, conn: conn, replies: newReplyReader(conn)}
+	c := &Call{PID: int(peer.Pid), conn: conn, replies: newReplyReader(conn)}
 	if c.pidfd, err = unix.PidfdOpen(c.PID, 0); err != nil {
 		c.pidfd = -1
 	}
+	// A daemon that refuses us hangs up unread, and Next finds its reason.
+	_ = json.NewEncoder(conn).Encode(req)
 	return c, nil
 }
 
@@ -100,18 +80,4 @@ func Do(address Address, req Request, progress func(Reply)) (Reply, error) {
 	}
 	defer c.Close()
 	return c.Finish(progress)
-}
-
-// StopDaemon sends Stop to this call's daemon, unless that has gone and a
-// successor holds the address.
-func (c *Call) StopDaemon() {
-	stop, err := dial(c.address)
-	if err != nil {
-		return
-	}
-	defer stop.Close()
-	if stop.PID == c.PID {
-		stop.send(Request{Op: Stop})
-		_, _ = stop.Finish(nil)
-	}
 }

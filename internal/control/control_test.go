@@ -16,12 +16,10 @@ import (
 
 func serve(t *testing.T, handle Handler, trusted func(uint32) bool) Address {
 	t.Helper()
-	address, err := AddressOf(t.TempDir())
-	require.NoError(t, err)
-	s, err := listen(address, handle, trusted)
+	s, err := listen(claimOn(t, t.TempDir()), handle, trusted)
 	require.NoError(t, err)
 	t.Cleanup(s.Close)
-	return address
+	return s.Address()
 }
 
 func TestProgressComesBeforeTheOutcome(t *testing.T) {
@@ -82,23 +80,6 @@ func TestOnlyTheOwnerAndRootAreHeard(t *testing.T) {
 	}, func(uid uint32) bool { return uid != uint32(os.Geteuid()) })
 	_, err := Do(address, Request{Op: Stop}, nil)
 	assert.ErrorContains(t, err, "only the mount's owner or root")
-}
-
-func TestTheAddressIsALockOnTheDirectory(t *testing.T) {
-	dir := t.TempDir()
-	require.NoError(t, os.Symlink(".", dir+"/alias"))
-	address, err := AddressOf(dir)
-	require.NoError(t, err)
-	alias, err := AddressOf(dir + "/alias")
-	require.NoError(t, err)
-	first, err := Listen(address, nil)
-	require.NoError(t, err)
-	_, err = Listen(alias, nil)
-	assert.ErrorIs(t, err, ErrTaken)
-	first.Close()
-	second, err := Listen(alias, nil)
-	require.NoError(t, err)
-	second.Close()
 }
 
 func TestForeignAddressesAreRefused(t *testing.T) {

@@ -3,10 +3,12 @@
 // A connection holds one Request and then Replies, each a line of JSON, up to
 // one that is Final. Closing the connection cancels the request.
 //
-// The socket is abstract and named after the backing directory. So it outlives
-// a failed SSD, leaves nothing behind, and is also the lock that keeps two
-// daemons off one directory. It has no permission bits: the server checks the
-// credentials of each peer, and listens only to root and to its own user.
+// The socket is abstract, so it outlives a failed SSD and leaves nothing behind.
+// Its name starts with the backing directory's identity, which lets daemons on
+// one directory find each other, and ends at random, so that nobody can take it
+// first. It has no permission bits, so each end checks the other's credentials:
+// a server hears only root and its own user, a client only the user that the
+// address names, and a new daemon yields only to those whom Claim.YieldsTo names.
 //
 // A Server runs each request in its own goroutine. A Call is for one goroutine.
 package control

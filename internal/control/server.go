@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/hybridfs/hybridfs/internal/escape"
@@ -20,7 +19,7 @@ const patience = 5 * time.Second
 // returns. The context ends when the client leaves or the server closes.
 type Handler func(ctx context.Context, req Request, send func(Reply)) (Reply, error)
 
-// Server holds an address and answers on it.
+// Server holds a claim and answers requests.
 type Server struct {
 	listener *net.UnixListener
 	trusted  func(uid uint32) bool
@@ -29,23 +28,15 @@ type Server struct {
 	running  sync.WaitGroup
 }
 
-// ErrTaken is what Listen returns when another process holds the address.
-var ErrTaken = errors.New("the address is taken")
-
-// Listen takes the address and serves it until Close.
-func Listen(address Address, handle Handler) (*Server, error) {
-	return listen(address, handle, Trusted)
+// Listen takes the claim and serves until Close. After a TakenError the caller
+// should wait a random time before it tries again.
+func Listen(claim Claim, handle Handler) (*Server, error) {
+	return listen(claim, handle, Trusted)
 }
 
-func listen(address Address, handle Handler, trusted func(uint32) bool) (*Server, error) {
-	addr, err := address.unixAddr()
+func listen(claim Claim, handle Handler, trusted func(uint32) bool) (*Server, error) {
+	listener, err := claim.take()
 	if err != nil {
-		return nil, err
-	}
-	listener, err := net.ListenUnix("unix", addr)
-	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, ErrTaken
-	} else if err != nil {
 		return nil, err
 	}
 	s := &Server{listener: listener, trusted: trusted}
@@ -54,7 +45,10 @@ func listen(address Address, handle Handler, trusted func(uint32) bool) (*Server
 	return s, nil
 }
 
-// Close gives up the address, cancels the requests and waits for their last replies.
+// Address is where clients reach the server.
+func (s *Server) Address() Address { return Address(s.listener.Addr().String()) }
+
+// Close gives up the claim, cancels the requests and waits for their last replies.
 func (s *Server) Close() {
 	s.listener.Close()
 	s.cancel()

@@ -4,32 +4,43 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"strings"
+	"regexp"
+	"strconv"
 
 	"golang.org/x/sys/unix"
 )
 
 const addressPrefix = "@hybridfs/"
 
-// Address names a daemon's socket.
+// Address names a daemon's socket, as @hybridfs/DEVICE-INODE/USER-RANDOM: the
+// backing directory, and the user whom the daemon runs as.
 type Address string
 
-// AddressOf returns the address of the daemon for a backing directory,
-// whichever path leads to it.
-func AddressOf(backing string) (Address, error) {
-	var st unix.Stat_t
-	if err := unix.Stat(backing, &st); err != nil {
-		return "", err
-	}
-	return Address(fmt.Sprintf("%s%x-%x", addressPrefix, st.Dev, st.Ino)), nil
-}
+var addressPattern = regexp.MustCompile(`^` + addressPrefix + `[0-9a-f]+-[0-9a-f]+/([0-9]+)-\w+$`)
 
-// unixAddr refuses foreign names: any file system can answer AddressAttr.
-func (a Address) unixAddr() (*net.UnixAddr, error) {
-	if !strings.HasPrefix(string(a), addressPrefix) {
-		return nil, fmt.Errorf("%q is not the address of a hybridfs daemon", a)
+func (a Address) unixAddr() *net.UnixAddr { return &net.UnixAddr{Net: "unix", Name: string(a)} }
+
+// connect refuses a foreign name, since any file system can answer AddressAttr,
+// and a foreign listener, since anyone can take a name that a daemon has left.
+func (a Address) connect() (*net.UnixConn, *unix.Ucred, error) {
+	match := addressPattern.FindStringSubmatch(string(a))
+	if match == nil {
+		return nil, nil, fmt.Errorf("%q is not the address of a hybridfs daemon", a)
 	}
-	return &net.UnixAddr{Net: "unix", Name: string(a)}, nil
+	conn, err := net.DialUnix("unix", nil, a.unixAddr())
+	if err != nil {
+		return nil, nil, fmt.Errorf("cannot reach the daemon (is it in another network namespace?): %w", err)
+	}
+	peer, err := peerOf(conn)
+	// A daemon in a user namespace knows our own user by another number.
+	if err == nil && strconv.FormatUint(uint64(peer.Uid), 10) != match[1] && !Trusted(peer.Uid) {
+		err = fmt.Errorf("cannot reach the daemon: user %d has taken its socket's name", peer.Uid)
+	}
+	if err != nil {
+		conn.Close()
+		return nil, nil, err
+	}
+	return conn, peer, nil
 }
 
 func peerOf(conn *net.UnixConn) (cred *unix.Ucred, err error) {

@@ -59,7 +59,6 @@ type Daemon struct {
 	started time.Time
 	log     *slog.Logger
 
-	address control.Address
 	control *control.Server
 	dir     *cachedir.Dir
 	devices devices
@@ -67,6 +66,8 @@ type Daemon struct {
 	trace   *traceFile
 	metrics *metricsServer
 	mount   *fs.Mount
+	// strangers are other users' mounts that overlap backing.
+	strangers []mounttab.Entry
 
 	// The fields above do not change once ready is closed.
 	ready chan struct{}
@@ -145,7 +146,7 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	if err := d.openVolume(); err != nil {
 		return err
 	}
-	options.Control, options.Logger = d.address, d.log
+	options.Control, options.Logger = d.control.Address(), d.log
 	d.trace.describe(cfg.Cache, d.vol.Stats().Stats)
 	if d.mount, err = fs.New(d.vol, options); err != nil {
 		return err
@@ -171,6 +172,10 @@ func (d *Daemon) announce() {
 	d.log.Info("mounted", "backing", cfg.Backing, "mountpoint", cfg.MountPoint, "cache", cfg.CacheDir,
 		"policy", cfg.Cache.Policy.String(), "write_policy", cfg.Cache.WritePolicy.String(),
 		"capacity_bytes", s.CapacityBytes, "cached_bytes", s.CachedBytes, "dirty_bytes", s.DirtyBytes, "pid", os.Getpid())
+	for _, m := range d.strangers {
+		d.log.Warn("another user caches backing too; the two mounts know nothing of each other, like two machines",
+			"uid", m.UID, "backing", m.Backing, "mountpoint", m.Point)
+	}
 	hides := cfg.Cache.WritePolicy == blockcache.Persist || cfg.Cache.WritePolicy == blockcache.Unsafe
 	if fsType, shared := mounttab.Networked(cfg.Backing); shared && hides && !cfg.Flags.ReadOnly {
 		d.log.Warn("other clients of backing will not see fsynced data until it is written back; use --write-policy flush if there are any",

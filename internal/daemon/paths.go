@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,14 +11,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/internal/cachedir"
-	"github.com/hybridfs/hybridfs/internal/control"
 	"github.com/hybridfs/hybridfs/internal/mounttab"
 )
 
 const (
 	// leavePatience lets a daemon that has just been told to stop leave the mount table.
 	leavePatience = time.Second
-	statusTimeout = 10 * time.Second
 	pollInterval  = 20 * time.Millisecond
 )
 
@@ -153,67 +150,4 @@ func resolveNew(path string) (string, error) {
 	path = filepath.Clean(path)
 	parent, err := resolveNew(filepath.Dir(path))
 	return filepath.Join(parent, filepath.Base(path)), err
-}
-
-// claimBacking takes the control socket, and with it the backing directory. It
-// waits for a daemon that is only draining, and refuses one that is mounted.
-func (d *Daemon) claimBacking(ctx context.Context) (err error) {
-	backing := d.cfg.Backing
-	if d.address, err = control.AddressOf(backing); err != nil {
-		return fmt.Errorf("backing directory %s: %w", backing, err)
-	}
-	for deadline := time.Now().Add(leavePatience); ; {
-		if d.control, err = control.Listen(d.address, d.handle); err == nil {
-			return checkOverlap(backing)
-		} else if !errors.Is(err, control.ErrTaken) {
-			return fmt.Errorf("cannot open the control socket: %w", err)
-		}
-		asked := time.Now()
-		pid, status, err := askStatus(d.address)
-		switch {
-		case err == nil && !status.Mounted:
-			d.cfg.Waiting(pid, status.Left)
-			deadline = time.Now().Add(leavePatience)
-		case asked.After(deadline):
-			return fmt.Errorf("backing directory %s is in use by another hybridfs (process %d)%s; unmount that first", backing, pid, whereMounted(backing))
-		}
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("interrupted while waiting for process %d to finish with %s", pid, backing)
-		case <-time.After(pollInterval):
-		}
-	}
-}
-
-func askStatus(address control.Address) (pid int, status control.Reply, err error) {
-	call, err := control.Start(address, control.Request{Op: control.Status})
-	if err != nil {
-		return 0, status, err
-	}
-	defer call.Close()
-	call.Limit(statusTimeout)
-	status, err = call.Finish(nil)
-	return call.PID, status, err
-}
-
-func whereMounted(backing string) string {
-	mounts, _ := mounttab.All()
-	for _, m := range mounts {
-		if m.Backing == backing {
-			return ", already mounted at " + m.Point
-		}
-	}
-	return ""
-}
-
-// checkOverlap refuses a second cache on a part of a directory, or on what holds it.
-func checkOverlap(backing string) error {
-	mounts, err := mounttab.All()
-	for _, m := range mounts {
-		overlaps := m.Backing != backing && (mounttab.Within(backing, m.Backing) || mounttab.Within(m.Backing, backing))
-		if overlaps && !m.Dead() {
-			return fmt.Errorf("backing directory %s overlaps %s, which is already mounted at %s; unmount that first", backing, m.Backing, m.Point)
-		}
-	}
-	return err
 }
