@@ -8,9 +8,7 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
-	"time"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/hybridfs/hybridfs/blockcache"
@@ -18,22 +16,14 @@ import (
 	"github.com/hybridfs/hybridfs/policy"
 )
 
-// benchFlags are the flags as typed.
-type benchFlags struct {
-	loads, policies, writePolicies []string
-	cacheParent                    string
-	cacheSize                      int64
-	duration                       time.Duration
-	simulateHDD, fileStats, json   bool
-}
-
 func newBenchCommand() *cobra.Command {
-	var f benchFlags
+	var b bench
+	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "bench [flags] [DIR]",
 		Short: "Compare a directory's speed with and without the cache",
-		Long: `Bench runs built-in loads in DIR, first bare and then through a mount. It works
-in scratch folders, which it removes. DIR defaults to the temporary directory.
+		Long: `Run built-in loads in DIR, first bare and then through a mount, in scratch
+directories that are removed afterwards. DIR defaults to $TMPDIR or /tmp.
 
 Loads:
   webserver  16 readers of small files that fit the cache
@@ -48,77 +38,87 @@ is against each load's first row.`,
   hybridfs bench --simulate-hdd --load skewed --policy auto,larc,lru`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			b, err := f.plan(args)
-			if err != nil {
+			if len(args) > 0 {
+				b.parent = args[0]
+			}
+			if err := b.checkFlags(asJSON); err != nil {
 				return usageError{err}
 			}
-			return runBench(cmd, b, f.json)
+			return runBench(cmd, &b, asJSON)
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringSliceVar(&f.loads, "load", []string{"webserver", "randread", "varmail"}, "the `LOADS` to run")
-	flags.StringSliceVar(&f.policies, "policy", []string{defaultPolicy}, "cache `POLICIES` to compare")
-	flags.StringSliceVar(&f.writePolicies, "write-policy", []string{"through", "flush", "persist"}, "write `POLICIES` to compare in varmail")
-	flags.StringVar(&f.cacheParent, "cache", "", "a `DIR` on the SSD (default: the user's cache directory)")
-	parsedFlag(flags, &f.cacheSize, parseCacheSize, "cache-size", "SIZE", "256MiB", "the cache's size, which sets the loads' too")
-	flags.DurationVar(&f.duration, "duration", 5*time.Second, "how long each measurement runs")
-	flags.BoolVar(&f.simulateHDD, "simulate-hdd", false, "give DIR a hard disk's timing; leaves out the bare runs")
-	flags.BoolVar(&f.fileStats, "file-stats", false, "also show the statistics of one file")
-	flags.BoolVar(&f.json, "json", false, "print JSON")
+	flags.SortFlags = false
+	parsedFlag(flags, &b.loads, listOf(load.Parse), "load", "LIST", "webserver,randread,varmail", "loads to run")
+	parsedFlag(flags, &b.policies, listOf(asTyped(policy.Parse)), "policy", "LIST", defaultPolicy, "policies to compare, each as NAME[:key=value]")
+	parsedFlag(flags, &b.writePolicies, listOf(asTyped(blockcache.ParseWritePolicy)), "write-policy", "LIST", "through,flush,persist", "write policies to compare in varmail")
+	parsedFlag(flags, &b.cacheParent, parsePath, "cache", "DIR", "", "directory on the SSD (default: ~/.cache)")
+	parsedFlag(flags, &b.cacheSize, parseCacheSize, "cache-size", "SIZE", "256MiB", "the cache's size, which sets the loads' too")
+	parsedFlag(flags, &b.duration, parseDuration, "duration", "TIME", "5s", "how long each measurement runs")
+	flags.BoolVar(&b.simulateHDD, "simulate-hdd", false, "give DIR a hard disk's timing; leaves out the bare runs")
+	flags.BoolVar(&b.wantFileStats, "file-stats", false, "also show the statistics of one file")
+	flags.BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }
 
-// plan checks the flags, so that nothing is made before a mistake shows.
-func (f benchFlags) plan(args []string) (*bench, error) {
-	b := &bench{
-		cacheParent: f.cacheParent, policies: benchPolicies(f.policies), writePolicies: f.writePolicies,
-		cacheSize: f.cacheSize, duration: f.duration, simulateHDD: f.simulateHDD, wantFileStats: f.fileStats,
-	}
-	if len(args) > 0 {
-		b.parent = args[0]
-	}
+// checkFlags finds the mistakes that no flag shows alone, before anything is made.
+func (b *bench) checkFlags(asJSON bool) error {
 	switch {
-	case len(f.loads) == 0 || len(f.policies) == 0 || len(f.writePolicies) == 0:
-		return nil, errors.New("--load, --policy and --write-policy each need at least one name")
-	case f.duration <= 0:
-		return nil, fmt.Errorf("--duration is %v, but must be positive", f.duration)
-	case f.fileStats && f.json:
-		return nil, errors.New("--file-stats is for people; leave it or --json out")
-	}
-	for _, name := range f.loads {
-		l, err := load.Parse(name)
-		if err != nil {
-			return nil, err
-		}
-		b.loads = append(b.loads, l)
+	case b.duration == 0:
+		return errors.New("--duration must be positive")
+	case b.wantFileStats && asJSON:
+		return errors.New("--file-stats is for people; leave it or --json out")
 	}
 	for _, text := range b.policies {
 		spec, err := policy.Parse(text)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if _, err := blockcache.LayoutForBytes(b.cacheSize, spec); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	for _, name := range f.writePolicies {
-		if _, err := blockcache.ParseWritePolicy(name); err != nil {
-			return nil, err
-		}
-	}
-	return b, nil
+	return nil
 }
 
-// benchPolicies rejoins a policy's options, which the flag split at their commas.
-func benchPolicies(pieces []string) (policies []string) {
-	for _, piece := range pieces {
-		if len(policies) > 0 && strings.Contains(piece, "=") && !strings.Contains(piece, ":") {
-			policies[len(policies)-1] += "," + piece
-		} else {
-			policies = append(policies, piece)
+// listOf parses names parted by commas. Those that part a policy's options stay.
+func listOf[T any](parse func(string) (T, error)) func(string) ([]T, error) {
+	return func(list string) (values []T, err error) {
+		if list == "" {
+			return nil, errors.New("write at least one name")
 		}
+		var names []string
+		for piece := range strings.SplitSeq(list, ",") {
+			if len(names) > 0 && strings.Contains(piece, "=") && !strings.Contains(piece, ":") {
+				names[len(names)-1] += "," + piece
+			} else {
+				names = append(names, piece)
+			}
+		}
+		for _, name := range names {
+			value, err := parse(name)
+			if err != nil {
+				return nil, err
+			}
+			values = append(values, value)
+		}
+		return values, nil
 	}
-	return policies
+}
+
+// asTyped checks a value, and keeps its text for the mount command.
+func asTyped[T any](parse func(string) (T, error)) func(string) (string, error) {
+	return func(text string) (string, error) {
+		_, err := parse(text)
+		return text, err
+	}
+}
+
+// benchOutcome is what --json prints.
+type benchOutcome struct {
+	CacheBytes   int64      `json:"cache_bytes"`
+	SimulatedHDD bool       `json:"simulated_hdd"`
+	Results      []benchRow `json:"results"`
 }
 
 func runBench(cmd *cobra.Command, b *bench, asJSON bool) error {
@@ -135,11 +135,7 @@ func runBench(cmd *cobra.Command, b *bench, asJSON bool) error {
 		return err
 	}
 	if asJSON {
-		return json.NewEncoder(out).Encode(struct {
-			CacheBytes   int64      `json:"cache_bytes"`
-			SimulatedHDD bool       `json:"simulated_hdd"`
-			Results      []benchRow `json:"results"`
-		}{b.cacheSize, b.simulateHDD, b.rows})
+		return json.NewEncoder(out).Encode(benchOutcome{b.cacheSize, b.simulateHDD, b.rows})
 	}
 	if b.fileStats != "" {
 		_, err := fmt.Fprintf(out, "\nWhat `hybridfs stats` said of one of the files:\n\n%s", b.fileStats)
@@ -155,11 +151,11 @@ func printBenchRow(out io.Writer, row benchRow, first bool) {
 	}
 	run, hits, written := row.Run, "", ""
 	if row.Run != benchBare {
-		run, written = row.Policy+" "+row.Run, humanize.IBytes(row.FlashWriteBytes)
+		run, written = row.Policy+" "+row.Run, size(row.FlashWriteBytes)
 	}
 	if reads := row.ReadHits + row.ReadMisses; reads > 0 {
-		hits = fmt.Sprintf("%.1f%%", 100*float64(row.ReadHits)/float64(reads))
+		hits = percent(row.ReadHits, reads)
 	}
-	fmt.Fprintf(out, layout, row.Load, run, humanize.Comma(int64(row.RequestsPerSecond+0.5)),
+	fmt.Fprintf(out, layout, row.Load, run, count(uint64(row.RequestsPerSecond+0.5)),
 		fmt.Sprintf("%.1f", row.BytesPerSecond/(1<<20)), fmt.Sprintf("%.1fx", row.SpeedUp), hits, written)
 }

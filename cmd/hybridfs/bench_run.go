@@ -89,12 +89,12 @@ func (b *bench) run(ctx context.Context) (err error) {
 func benchScratch(parent string) (string, error) {
 	dir, err := os.MkdirTemp(parent, "hybridfs-bench.")
 	if err != nil {
-		return "", fmt.Errorf("making a scratch folder: %w", err)
+		return "", fmt.Errorf("making a scratch directory: %w", err)
 	}
 	return filepath.Abs(dir)
 }
 
-// remove deletes a scratch folder, unless a mount still depends on it. An earlier error takes precedence.
+// remove deletes a scratch directory, unless a mount still depends on it. An earlier error takes precedence.
 func (b *bench) remove(dir string, earlier error) error {
 	if b.mounted {
 		return fmt.Errorf("%w; remove %s by hand", earlier, dir)

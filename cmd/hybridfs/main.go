@@ -130,8 +130,3 @@ func operands(names ...string) cobra.PositionalArgs {
 		return nil
 	}
 }
-
-// say prints one line, which may hold file names.
-func say(w io.Writer, format string, args ...any) {
-	fmt.Fprintln(w, escape.Line(fmt.Sprintf(format, args...)))
-}

@@ -90,7 +90,7 @@ func (s *mountSettings) define(cmd *cobra.Command) {
 	f.BoolVar(&s.simulateLatency, "simulate-latency", false, "also wait out the modelled SSD's latency")
 	f.BoolVar(&s.SimulateHDD, "simulate-hdd", false, "add a hard disk's seek and transfer time to BACKING")
 	parsedFlag(f, &s.TracePath, parsePath, "record-trace", "FILE", "", "write the block trace that sim reads")
-	parsedFlag(f, &s.MetricsAddress, daemon.MetricsAddress, "metrics", "ADDR", "",
+	parsedFlag(f, &s.MetricsAddress, daemon.ParseMetricsAddress, "metrics", "ADDR", "",
 		"serve Prometheus metrics at ADDR/metrics; a bare port means loopback")
 	f.BoolVar(&s.AllowOther, "allow-other", false, "let other users in, as far as file permissions do")
 	f.BoolVar(&s.Flags.ReadOnly, "read-only", false, "refuse all changes")
@@ -122,11 +122,11 @@ func serve(s mountSettings, stderr io.Writer, to supervisor) error {
 	defer cancel()
 	signal.Ignore(syscall.SIGPIPE) // the reader of the log may go first
 
-	waiting := newProgress(stderr)
+	bar := newProgress(stderr)
 	s.Cache.Clock = flashdev.RealClock(s.simulateLatency)
-	s.Console, s.Waiting = waiting, waitNotice(waiting)
+	s.Console, s.Waiting = bar, waitNotice(bar)
 	d, err := daemon.Start(ctx, s.Config)
-	waiting.clear()
+	bar.clear()
 	if err != nil {
 		return err
 	}

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/dustin/go-humanize"
 	"golang.org/x/term"
 )
 
@@ -17,8 +16,6 @@ const (
 	maxBarWidth    = 30
 	eraseRest      = "\x1b[K"
 )
-
-func size[T int64 | uint64 | float64](bytes T) string { return humanize.IBytes(uint64(max(bytes, 0))) }
 
 // terminalSize returns zeros if w is no terminal.
 func terminalSize(w io.Writer) (columns, rows int) {
@@ -50,12 +47,12 @@ func (t *throttle) due(interval time.Duration) bool {
 // progress is a line that is redrawn on a terminal, and silent elsewhere.
 // Whatever else is written through it takes the line's place.
 type progress struct {
-	out io.Writer
+	out     io.Writer
+	largest int64 // the most that remaining was told
 
-	mu      sync.Mutex
-	redraw  throttle
-	largest int64
-	drawn   bool
+	mu     sync.Mutex
+	redraw throttle
+	drawn  bool
 }
 
 // newProgress waits one interval before it draws, so that quick work shows nothing.
@@ -66,21 +63,52 @@ func (p *progress) Write(text []byte) (int, error) {
 	return p.out.Write(text)
 }
 
-// remaining shows work of which only the rest is known.
+// remaining shows work of which only the rest is known. It is for one goroutine.
 func (p *progress) remaining(doing string, left int64) {
 	p.largest = max(p.largest, left)
 	p.show(doing, p.largest-left, p.largest)
 }
 
+// show shows work that is counted in bytes. A total of 0 is unknown.
 func (p *progress) show(doing string, done, total int64) {
+	p.draw(func(width int) string { return progressLine(doing, done, total, width) })
+}
+
+// share shows work that is not counted in bytes.
+func (p *progress) share(doing string, done float64) {
+	p.draw(func(width int) string { return barLine(doing, done, "", width) })
+}
+
+func (p *progress) draw(line func(width int) string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.redraw.due(redrawInterval) {
 		return
 	}
 	if columns, _ := terminalSize(p.out); columns > 0 {
-		fmt.Fprint(p.out, "\r", progressLine(doing, done, total, columns-1), eraseRest)
+		fmt.Fprint(p.out, "\r", line(columns-1), eraseRest)
 		p.drawn = true
+	}
+}
+
+// keepDrawing calls draw until stop, which also clears the line.
+func (p *progress) keepDrawing(draw func()) (stop func()) {
+	done := make(chan struct{})
+	var drawing sync.WaitGroup
+	drawing.Go(func() {
+		for {
+			select {
+			case <-done:
+				return
+			case <-time.After(2 * redrawInterval):
+				draw()
+			}
+		}
+	})
+	return func() {
+		close(done)
+		drawing.Wait()
+		p.clear()
 	}
 }
 
@@ -94,17 +122,19 @@ func (p *progress) clear() {
 }
 
 func progressLine(doing string, done, total int64, width int) string {
-	line := doing + "..."
-	if total > 0 {
-		share := float64(done) / float64(total)
-		figures := fmt.Sprintf("%3.0f%%  %8s of %s", 100*share, size(done), size(total))
-		room := min(width-len(doing)-len(figures)-4, maxBarWidth)
-		line = fmt.Sprintf("%s [%s] %s", doing, bar(share, max(room, 0)), figures)
+	if total <= 0 {
+		return keepStart(doing+"...", width)
 	}
-	return line[:min(len(line), width)]
+	return barLine(doing, float64(done)/float64(total), fmt.Sprintf("  %8s of %s", size(done), size(total)), width)
 }
 
-func bar(share float64, width int) string {
+func barLine(doing string, share float64, amount string, width int) string {
+	figures := fmt.Sprintf("%3.0f%%%s", 100*share, amount)
+	room := min(width-len(doing)-len(figures)-4, maxBarWidth)
+	return keepStart(fmt.Sprintf("%s [%s] %s", doing, gauge(share, max(room, 0)), figures), width)
+}
+
+func gauge(share float64, width int) string {
 	full := min(max(int(share*float64(width)+0.5), 0), width)
 	return strings.Repeat("#", full) + strings.Repeat("-", width-full)
 }

@@ -9,9 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
-	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
@@ -39,7 +37,7 @@ except for those that a flag gives.`,
 		Args: operands("TRACE"),
 		RunE: func(cmd *cobra.Command, args []string) error { return runSim(cmd, &s, args[0]) },
 	}
-	s.register(cmd)
+	s.define(cmd)
 	return cmd
 }
 
@@ -47,8 +45,8 @@ func runSim(cmd *cobra.Command, s *simSettings, path string) error {
 	if err := checkReportPath(s.reportPath, path); err != nil {
 		return err
 	}
-	meter := newProgress(cmd.ErrOrStderr())
-	spool, err := spoolTrace(cmd, path, s.format, meter)
+	bar := newProgress(cmd.ErrOrStderr())
+	spool, err := spoolTrace(cmd, path, s.format, bar)
 	if path == "-" {
 		path = "standard input"
 	}
@@ -66,7 +64,7 @@ func runSim(cmd *cobra.Command, s *simSettings, path string) error {
 		debug.FreeOSMemory()
 	}
 	simulator := sim.New(spool, s.Options)
-	stop := keepDrawing(meter, func() { meter.share("simulating", simulator.Progress()) })
+	stop := bar.keepDrawing(func() { bar.share("Simulating", simulator.Progress()) })
 	page, err := simulatePage(cmd.Context(), simulator, s, filepath.Base(path))
 	stop()
 	if err != nil {
@@ -135,7 +133,7 @@ func writeReport(path string, page *report.Page) error {
 	return os.WriteFile(path, html.Bytes(), 0o666)
 }
 
-func spoolTrace(cmd *cobra.Command, path string, format trace.Format, meter *progress) (*trace.Spool, error) {
+func spoolTrace(cmd *cobra.Command, path string, format trace.Format, bar *progress) (*trace.Spool, error) {
 	source := &countingReader{Reader: cmd.InOrStdin()}
 	var total int64
 	if path != "-" {
@@ -149,7 +147,7 @@ func spoolTrace(cmd *cobra.Command, path string, format trace.Format, meter *pro
 			total = info.Size()
 		}
 	}
-	defer keepDrawing(meter, func() { meter.show("reading", source.bytes.Load(), total) })()
+	defer bar.keepDrawing(func() { bar.show("Reading", source.bytes.Load(), total) })()
 	reader, err := trace.NewReader(source, format)
 	if err != nil {
 		return nil, err
@@ -166,30 +164,4 @@ func (r *countingReader) Read(p []byte) (int, error) {
 	n, err := r.Reader.Read(p)
 	r.bytes.Add(int64(n))
 	return n, err
-}
-
-// keepDrawing calls draw until stop, which also clears the line.
-func keepDrawing(meter *progress, draw func()) (stop func()) {
-	done := make(chan struct{})
-	var drawing sync.WaitGroup
-	drawing.Go(func() {
-		for {
-			select {
-			case <-done:
-				return
-			case <-time.After(2 * redrawInterval):
-				draw()
-			}
-		}
-	})
-	return func() {
-		close(done)
-		drawing.Wait()
-		meter.clear()
-	}
-}
-
-// share shows work that is not counted in bytes.
-func (p *progress) share(doing string, done float64) {
-	p.show(fmt.Sprintf("%s [%s] %3.0f%% ", doing, bar(done, maxBarWidth), 100*done), 0, 0)
 }

@@ -15,7 +15,6 @@ import (
 	"github.com/hybridfs/hybridfs/internal/offline"
 	"github.com/hybridfs/hybridfs/internal/sim"
 	"github.com/hybridfs/hybridfs/internal/trace"
-	"github.com/hybridfs/hybridfs/policy"
 )
 
 // What is tried where no flag says. The default policy comes on top.
@@ -36,12 +35,12 @@ type simSettings struct {
 	endurance  int64
 }
 
-func (s *simSettings) register(cmd *cobra.Command) {
+func (s *simSettings) define(cmd *cobra.Command) {
 	f := cmd.Flags()
 	f.SortFlags = false
 	parsedFlag(f, &s.policies, sim.ParsePolicies, "policy", "LIST", "",
 		"policies to compare, each as NAME[:key=value]: any of mount's, blike, the offline ones ("+strings.Join(offline.Names(), ", ")+
-			"), or online, offline or all (default: mount's default and "+simPolicies+")")
+			"), or online, offline or all (default "+defaultPolicy+","+simPolicies+")")
 	parsedFlag(f, &s.sizes, parseSimSizes, "cache-size", "LIST", "",
 		"capacities, in bytes or as a share of the trace's distinct blocks; spare space comes on top (default "+simSizes+", and more for a report)")
 	parsedFlag(f, &s.format, trace.ParseFormat, "format", "NAME", "auto", "the trace's format: "+trace.FormatNames())
@@ -72,10 +71,10 @@ func (s *simSettings) complete(flags *pflag.FlagSet, summary trace.Summary) (err
 	mount := summary.Mount
 	// In a comparison, no run should bear the recorded mount's lag alone.
 	s.Ideal = s.reportPath != "" || len(s.policies) > 1 || len(s.sizes) > 1
-	policies, sizes := policy.Names()[0]+","+simPolicies, simSizes
+	policies, sizes := defaultPolicy+","+simPolicies, simSizes
 	switch {
 	case s.reportPath != "":
-		policies, sizes = policy.Names()[0]+","+reportPolicies, reportSizes
+		policies, sizes = defaultPolicy+","+reportPolicies, reportSizes
 	case mount != nil:
 		policies = mount.Config.Policy.String()
 		if s.sizes == nil {

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
@@ -52,6 +51,7 @@ count neither as hits nor as misses.`,
 			return err
 		},
 	}
+	cmd.Flags().SortFlags = false
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object, the same as the attribute user.hybridfs.stats")
 	return cmd
 }
@@ -89,45 +89,6 @@ func decodeAndPrint[T any](out io.Writer, object []byte, show func(table, T)) er
 	}
 	show(table{out}, figures)
 	return nil
-}
-
-// table prints labelled lines.
-type table struct{ out io.Writer }
-
-func (t table) row(label, format string, args ...any) {
-	say(t.out, "%-11s %s", label, fmt.Sprintf(format, args...))
-}
-
-func (t table) list(label string, items []string) {
-	for _, item := range items {
-		t.row(label, "%s", item)
-		label = ""
-	}
-}
-
-func count(n uint64) string { return humanize.Comma(int64(n)) }
-
-func plural(n uint64, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return count(n) + " " + many
-}
-
-func percent(part, whole uint64) string {
-	if whole == 0 {
-		return "-"
-	}
-	return fmt.Sprintf("%.1f%%", 100*float64(part)/float64(whole))
-}
-
-// brief rounds to two or three digits.
-func brief(d time.Duration) string {
-	unit := time.Duration(1)
-	for d/unit >= 100 && unit < time.Second {
-		unit *= 10
-	}
-	return d.Round(unit).String()
 }
 
 func hitRatio(f stats.File) string {

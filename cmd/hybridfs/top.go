@@ -11,11 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
-	"golang.org/x/text/width"
 
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/escape"
 	"github.com/hybridfs/hybridfs/internal/stats"
 )
 
@@ -48,17 +46,10 @@ busy mount can look idle.`,
 			return top(cmd.OutOrStdout(), address, interval, frames)
 		},
 	}
+	cmd.Flags().SortFlags = false
 	parsedFlag(cmd.Flags(), &interval, parseInterval, "interval", "TIME", "1s", "time between frames")
 	cmd.Flags().UintVarP(&frames, "count", "n", 0, "stop after `N` frames (default: never on a terminal, else 1)")
 	return cmd
-}
-
-func parseInterval(text string) (time.Duration, error) {
-	d, err := parseDuration(text)
-	if err == nil && (d < control.MinDuration || d > control.MaxDuration) {
-		err = fmt.Errorf("write a time between %v and 1h", control.MinDuration)
-	}
-	return d, err
 }
 
 func top(out io.Writer, address control.Address, interval time.Duration, frames uint) error {
@@ -139,7 +130,7 @@ func frame(before, now stats.Mount, busiest []stats.Busy, columns, rows int) []s
 	t := table{&text}
 	t.row("Directory", "%s", keepEnd(now.Backing, columns-12))
 	t.row("Policy", "%s, write policy %s, health %s", now.Policy, now.WritePolicy, now.Health)
-	t.row("Cached", "[%s] %s of %s", bar(float64(now.CachedBytes)/float64(max(now.CapacityBytes, 1)), 20), size(now.CachedBytes), size(now.CapacityBytes))
+	t.row("Cached", "[%s] %s of %s", gauge(float64(now.CachedBytes)/float64(max(now.CapacityBytes, 1)), 20), size(now.CachedBytes), size(now.CapacityBytes))
 	t.row("Hit ratio", "%s now, %s since the mount", percent(hits, hits+misses), percent(now.ReadHits, now.ReadHits+now.ReadMisses))
 	t.row("Dirty", "%s%s", size(now.DirtyBytes), drainTime(now.DirtyBytes, float64(now.BackingWriteBytes-before.BackingWriteBytes)/seconds))
 	t.row("Barriers", "%.0f/s%s", float64(barriers.Count())/seconds, latency(barriers))
@@ -161,10 +152,7 @@ func frame(before, now stats.Mount, busiest []stats.Busy, columns, rows int) []s
 	}
 	lines := strings.Split(strings.TrimSuffix(text.String(), "\n"), "\n")
 	for i := range lines {
-		for cells(lines[i]) > max(columns, 0) {
-			runes := []rune(lines[i])
-			lines[i] = string(runes[:len(runes)-1])
-		}
+		lines[i] = keepStart(lines[i], columns)
 	}
 	return lines[:min(len(lines), rows)]
 }
@@ -185,29 +173,4 @@ func channelLoad(before, now []stats.Channel, seconds float64) string {
 		loads = append(loads, fmt.Sprintf("%.0f%%", 100*(now[i].BusySeconds-before[i].BusySeconds)/seconds))
 	}
 	return strings.Join(loads, " ") + " busy, as modelled"
-}
-
-// keepEnd shortens a path from the front to so many terminal cells.
-func keepEnd(path string, room int) string {
-	path = escape.Line(path)
-	if cells(path) <= room {
-		return path
-	}
-	runes := []rune(path)
-	runes = runes[max(len(runes)-max(room, 0), 0):]
-	for len(runes) > 0 && cells(string(runes))+len("...") > room {
-		runes = runes[1:]
-	}
-	return "..." + string(runes)
-}
-
-func cells(text string) int {
-	n := 0
-	for _, r := range text {
-		n++
-		if kind := width.LookupRune(r).Kind(); kind == width.EastAsianWide || kind == width.EastAsianFullwidth {
-			n++
-		}
-	}
-	return n
 }

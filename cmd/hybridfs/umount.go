@@ -36,6 +36,7 @@ It also clears a mount point whose daemon was killed.`,
 			return unmount(m, force, cmd.ErrOrStderr())
 		},
 	}
+	cmd.Flags().SortFlags = false
 	cmd.Flags().BoolVarP(&force, "force", "f", false, "cut off programs that still use the mount, keeping what they have written")
 	cmd.Flags().BoolVarP(&lazy, "lazy", "l", false, "return at once; the daemon drains when the last program has left")
 	cmd.MarkFlagsMutuallyExclusive("force", "lazy")

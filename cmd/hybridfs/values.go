@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"math"
 	"strconv"
 	"strings"
@@ -9,6 +10,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/pflag"
+
+	"github.com/hybridfs/hybridfs/internal/control"
 )
 
 // parsed is a flag that is checked as it is set.
@@ -66,6 +69,14 @@ func parseDuration(text string) (time.Duration, error) {
 		return 0, errors.New("write a time such as 0, 500ms, 5s or 1h")
 	}
 	return d, nil
+}
+
+func parseInterval(text string) (time.Duration, error) {
+	d, err := parseDuration(text)
+	if err == nil && (d < control.MinDuration || d > control.MaxDuration) {
+		err = fmt.Errorf("write a time between %v and 1h", control.MinDuration)
+	}
+	return d, err
 }
 
 // parseRevalidate returns a negative time for never.

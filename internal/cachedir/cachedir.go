@@ -4,8 +4,10 @@
 //	hybridfs.log   what a daemon in the background logs; hybridfs.log.1 is older
 //	set-aside/     our versions of files that someone else changed in backing
 //
-// A lock on the directory itself keeps out a second user. Dir is safe for
-// concurrent use, apart from Close and Abandon.
+// A lock on the directory itself keeps out a second process. Revocations are
+// the one thing kept elsewhere, since they must outlast the SSD.
+//
+// Everything is safe for concurrent use, apart from Dir's Close and Abandon.
 package cachedir
 
 import (

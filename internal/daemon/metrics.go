@@ -20,8 +20,8 @@ import (
 
 const httpTimeout = 10 * time.Second
 
-// MetricsAddress reads HOST:PORT, or a bare port, which means loopback.
-func MetricsAddress(text string) (string, error) {
+// ParseMetricsAddress reads HOST:PORT, or a bare port, which means loopback.
+func ParseMetricsAddress(text string) (string, error) {
 	if !strings.Contains(text, ":") {
 		text = "127.0.0.1:" + text
 	}

@@ -49,13 +49,12 @@ type worker struct {
 
 var loads = []Load{webserver, randread, varmail, skewed}
 
-// Names lists the loads.
-func Names() []string {
-	var names []string
+func names() []string {
+	var all []string
 	for _, l := range loads {
-		names = append(names, l.Name)
+		all = append(all, l.Name)
 	}
-	return names
+	return all
 }
 
 // Parse finds a load by name.
@@ -65,7 +64,7 @@ func Parse(name string) (Load, error) {
 			return l, nil
 		}
 	}
-	return Load{}, fmt.Errorf("unknown load %q; the known ones are %s", name, strings.Join(Names(), ", "))
+	return Load{}, fmt.Errorf("unknown load %q; the known ones are %s", name, strings.Join(names(), ", "))
 }
 
 // Limit ends a run. At least one of its fields must be set.

@@ -30,7 +30,7 @@ func prepare(t *testing.T, l Load) (dir string, bytes int64) {
 }
 
 func TestEachLoadRuns(t *testing.T) {
-	for _, name := range Names() {
+	for _, name := range names() {
 		t.Run(name, func(t *testing.T) {
 			l, err := Parse(name)
 			require.NoError(t, err)
