@@ -117,7 +117,11 @@ func helperArgs(argv []string) []string {
 		// Its -f is a dry run, which we lack, and must not be taken for --foreground.
 		return append([]string{"mount"}, translate(args, map[string]string{"-s": "", "-n": "", "-v": "", "-f": "--fake"})...)
 	case strings.HasPrefix(name, "umount."):
-		return append([]string{"umount"}, translate(args, map[string]string{"-n": "", "-v": "", "-r": ""})...)
+		dropped := map[string]string{"-n": "", "-v": "", "-r": ""}
+		if slices.Contains(args, "-l") {
+			dropped["-f"] = "" // umount -fl must return at once, and --force waits for the drain
+		}
+		return append([]string{"umount"}, translate(args, dropped)...)
 	case len(args) == 4 && filepath.IsAbs(args[0]) && args[2] == "-o":
 		return append([]string{"mount"}, args...)
 	}

@@ -82,6 +82,8 @@ func TestCallsFromMount(t *testing.T) {
 		"mount.fuse.hybridfs /b /m -f":                       "mount /b /m --fake",
 		"umount.fuse.hybridfs /m -n -l":                      "umount /m -l",
 		"hybridfs /b /m -o rw,dev,suid":                      "mount /b /m -o rw,dev,suid",
+		"umount.fuse.hybridfs /m -l -f":                      "umount /m -l",
+		"umount.fuse.hybridfs /m -f":                         "umount /m -f",
 		"hybridfs stats /m":                                  "stats /m",
 	} {
 		assert.Equal(t, want, strings.Join(helperArgs(strings.Fields(argv)), " "))
