@@ -43,6 +43,7 @@ func run(args []string, stdout, stderr io.Writer) int {
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
+	refuseUnknownTopics(root)
 	// Whatever cobra refuses before a command runs is wrong usage.
 	ran := false
 	for _, cmd := range root.Commands() {
@@ -101,6 +102,28 @@ The exit status is 0 on success, 2 on wrong usage and 1 otherwise.`,
 	root.AddCommand(newCheckCommand(), newRecoverCommand(), newSimCommand(), newBenchCommand())
 	root.AddCommand(newProfileCommand(), newManualCommand())
 	return root
+}
+
+// refuseUnknownTopics mends cobra's own two commands, which answer any mistake with help and success.
+func refuseUnknownTopics(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "help":
+			cmd.Args = func(_ *cobra.Command, args []string) error {
+				if _, rest, _ := root.Find(args); len(rest) > 0 {
+					return usageErrorf("unknown command %q", rest[0])
+				}
+				return nil
+			}
+		case "completion":
+			cmd.Args = cobra.ArbitraryArgs
+			cmd.RunE = func(*cobra.Command, []string) error {
+				return usageErrorf("name a shell: bash, zsh, fish or powershell")
+			}
+		}
+	}
 }
 
 // shortenFlagError spares the user a whole option list quoted back.

@@ -35,6 +35,8 @@ func TestBadInputGetsOneLineAndChangesNothing(t *testing.T) {
 	}{
 		{2, "", "name a command"},
 		{2, "dance", `unknown command "dance"`},
+		{2, "help dance", `unknown command "dance"`},
+		{2, "completion dance", "name a shell"},
 		{2, "mount backing", "missing MOUNTPOINT"},
 		{2, "mount --colour backing mnt", "unknown flag: --colour"},
 		{2, "mount --cache-size=lots backing mnt", "write a size"},
