@@ -293,6 +293,9 @@ func TestSystemdHearsOfReadinessAndPrometheusOfTheFigures(t *testing.T) {
 	for _, line := range []string{"hybridfs_dirty_bytes 4096", `hybridfs_write_duration_seconds_bucket{le="+Inf"} 1`} {
 		assert.Contains(t, string(body), "\n"+line+"\n")
 	}
+	for name := range strings.FieldsSeq(metricNames) {
+		assert.Contains(t, string(body), "\n# TYPE hybridfs_"+name+" ")
+	}
 
 	daemon.Signal(syscall.SIGTERM)
 	assert.Contains(t, hear(), "STOPPING=1")
