@@ -26,3 +26,4 @@ contents:
   - {src: dist/stage/completion.zsh, dst: /usr/share/zsh/vendor-completions/_hybridfs}
   - {src: dist/stage/completion.fish, dst: /usr/share/fish/vendor_completions.d/hybridfs.fish}
   - {src: docs/*.md, dst: /usr/share/doc/hybridfs/}
+  - {src: docs/report.png, dst: /usr/share/doc/hybridfs/report.png}
