@@ -121,13 +121,6 @@ func (m *Machine) stamp() hdd.Time {
 	return hdd.Time{Sec: m.now.Unix(), Nsec: uint32(m.now.Nanosecond())}
 }
 
-// Calls counts the device calls so far.
-func (m *Machine) Calls() int {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.calls
-}
-
 // OpenHandles counts the handles that came from Disk and are not closed, the root aside.
 func (m *Machine) OpenHandles() int {
 	m.mu.Lock()
@@ -142,26 +135,16 @@ func (m *Machine) SetHook(hook Hook) {
 	m.hook = hook
 }
 
-// FailAt sets a hook that fails call number n with err.
-func (m *Machine) FailAt(n int, err error) {
+// Once sets a hook that runs do inside the next call of that kind, before the
+// call takes effect. If do returns an error, the call fails with it.
+func (m *Machine) Once(device Device, op string, do func() error) {
 	m.SetHook(func(c Call) error {
-		if c.N == n {
-			return err
+		if c.Device != device || c.Op != op {
+			return nil
 		}
-		return nil
+		m.SetHook(nil)
+		return do()
 	})
-}
-
-// CutPowerAt sets a hook that takes a PowerCut just before call number n, and sends it.
-func (m *Machine) CutPowerAt(n int, seed uint64) <-chan *Machine {
-	image := make(chan *Machine, 1)
-	m.SetHook(func(c Call) error {
-		if c.N == n {
-			image <- m.PowerCut(seed)
-		}
-		return nil
-	})
-	return image
 }
 
 // announce counts a call and returns the fault, if any, that it is to meet.

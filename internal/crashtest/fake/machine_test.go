@@ -93,7 +93,7 @@ func TestAFailedSyncForgetsThePages(t *testing.T) {
 	require.NoError(t, m.WriteFile("f", []byte("old")))
 	file := must(m.Disk().Root().Open("f", hdd.ForWrite))
 	must(file.WriteAt([]byte("new"), 0))
-	m.FailAt(m.Calls()+1, syscall.EIO)
+	m.Once(Backing, "Sync", func() error { return syscall.EIO })
 	require.ErrorIs(t, file.Sync(), syscall.EIO)
 	require.NoError(t, file.Sync())
 	require.Equal(t, []string{"f=old"}, outcomes(m))
@@ -106,7 +106,7 @@ func TestAFailedSyncForgetsThePages(t *testing.T) {
 func TestShortWritesAndAFullDisk(t *testing.T) {
 	m := New(Options{Capacity: 2 * pageSize})
 	file := must(m.Disk().Root().Create("f", 0o600))
-	m.FailAt(m.Calls()+1, Short{syscall.EDQUOT})
+	m.Once(Backing, "WriteAt", func() error { return Short{syscall.EDQUOT} })
 	n, err := file.WriteAt([]byte("abcd"), 0)
 	require.ErrorIs(t, err, syscall.EDQUOT)
 	require.Equal(t, 2, n)
@@ -137,7 +137,7 @@ func TestFlashWritesAreReorderedAndTorn(t *testing.T) {
 	require.NoError(t, store.Sync())
 	require.NoError(t, store.WriteAt(ones, pageSize))
 	require.NoError(t, store.WriteAt(ones, 2*pageSize))
-	early := m.CutPowerAt(m.Calls()+1, 0)
+	early := m.PowerCut(0)
 
 	seen := map[[2]int]bool{}
 	got := make([]byte, 3*pageSize)
@@ -150,6 +150,6 @@ func TestFlashWritesAreReorderedAndTorn(t *testing.T) {
 		require.True(t, seen[want], want)
 	}
 	require.NoError(t, store.Sync())
-	require.NoError(t, (<-early).Store().ReadAt(got, 0))
+	require.NoError(t, early.Store().ReadAt(got, 0))
 	require.Equal(t, pageSize, bytes.Count(got, ones[:1]))
 }
