@@ -95,7 +95,7 @@ func (s *session) workTogether() error {
 	writer := s.newWorker(rootTag, s.seed)
 	made := func(name string, kind uint32, call maker) (tag, error) {
 		op := writer.making("make", place{rootTag, name}, kind, call)
-		return op.changes, writer.perform(op, once)
+		return op.changes, writer.perform(op, noRetry)
 	}
 	shared, err := made("shared", regular, s.volume.Create)
 	jobs := []func() error{func() error { return writer.scribble(shared) }}
@@ -120,7 +120,7 @@ func (s *session) workTogether() error {
 func (w *worker) scribble(t tag) error {
 	for range w.ops / 2 {
 		off, length := w.span(0)
-		if err := w.perform(w.writing(t, off, length, length), once); err != nil {
+		if err := w.perform(w.writing(t, off, length, length), noRetry); err != nil {
 			return err
 		}
 	}
@@ -135,7 +135,7 @@ func (w *worker) workAndSync(shared tag) error {
 		op := w.syncing(shared)
 		op.enter = func() { covered = w.model.files[shared].acked }
 		op.promise = func() { w.model.promiseVersion(shared, covered); w.model.promiseName(shared) }
-		if err := errors.Join(w.work(stretch), w.perform(op, once)); err != nil {
+		if err := errors.Join(w.work(stretch), w.perform(op, noRetry)); err != nil {
 			return err
 		}
 	}

@@ -58,3 +58,20 @@ func TestTheJudgeAllowsWhatWasNotPromisedAndNothingElse(t *testing.T) {
 	m.fsync(rootTag)
 	require.ErrorContains(t, judge("xyzw", "b"), "may only be")
 }
+
+func TestTheJudgeHoldsAnAttributeToItsLastFsync(t *testing.T) {
+	m := newModel()
+	f := m.reserve()
+	m.create(f, place{rootTag, "a"}, regular)
+	judge := func(value string) error {
+		found := rootWith(map[string]tag{"a": f}, nil)
+		found.files[f].xattr = value
+		return m.judgeCrash(found)
+	}
+	m.change(f, func(v *version) { v.xattr = "set" })
+	require.NoError(t, judge(""))
+	require.NoError(t, judge("set"))
+	require.ErrorContains(t, judge("other"), "has the attribute")
+	m.fsync(f)
+	require.ErrorContains(t, judge(""), "has the attribute")
+}

@@ -13,6 +13,7 @@ import (
 const (
 	regular   = syscall.S_IFREG
 	directory = syscall.S_IFDIR
+	symlink   = syscall.S_IFLNK
 )
 
 // seenFile is a file as it was found.
@@ -21,6 +22,7 @@ type seenFile struct {
 	ino        uint64
 	mtime      hdd.Time
 	data       []byte
+	xattr      string
 	nlink      int
 	paths      []string
 }
@@ -52,6 +54,8 @@ func (s *seenFile) differsFrom(v version) error {
 	switch {
 	case s.perm != v.perm:
 		return fmt.Errorf("has mode %#o, not %#o", s.perm, v.perm)
+	case s.xattr != v.xattr:
+		return fmt.Errorf("has the attribute %q, not %q", s.xattr, v.xattr)
 	case s.kind != regular:
 		return nil
 	case !bytes.Equal(s.data, v.data):
@@ -132,6 +136,8 @@ func (f file) judge(seen *seenFile, since int) error {
 		return fmt.Errorf("has more names than the %d it ever had", f.mostLinks)
 	case !slices.ContainsFunc(f.versions, func(v version) bool { return v.perm == seen.perm }):
 		return fmt.Errorf("has mode %#o, which is older than the promised %#o or was never set", seen.perm, f.versions[0].perm)
+	case !slices.ContainsFunc(f.versions, func(v version) bool { return v.xattr == seen.xattr }):
+		return fmt.Errorf("has the attribute %q, which is older than the promised %q or was never set", seen.xattr, f.versions[0].xattr)
 	case f.kind != regular:
 		return nil
 	}

@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
 // tag tells the model's files apart in a recovered tree. It is kept in the low
-// permission bits, the only mark that a file has from its first instant.
+// permission bits, the only mark that a file has from its first instant. A
+// symbolic link has it as the length of its target.
 type tag uint8
 
 const (
@@ -18,18 +20,31 @@ const (
 	tagMask     = 0o377
 )
 
+func tagOf(attr hdd.Attr) tag {
+	if attr.Mode&^0o7777 == symlink {
+		return tag(attr.Size)
+	}
+	return tag(attr.Mode & tagMask)
+}
+
+func (t tag) target() string { return strings.Repeat("t", int(t)) }
+
+// xattrName is the one extended attribute that the workloads use.
+const xattrName = "user.note"
+
 // version is a file's state after one operation. Its bytes are never modified.
 type version struct {
 	seq   int
 	data  []byte
 	perm  uint32
 	mtime hdd.Time
+	xattr string // empty if there is none
 	// stamped says that the operation set the mtime from a clock, so that a
 	// crash may leave any time at all.
 	stamped bool
 }
 
-// file is a regular file or a directory.
+// file is a regular file, a directory or a symbolic link.
 type file struct {
 	kind uint32
 	// versions runs from the last one promised to be durable to the present one.
@@ -128,7 +143,11 @@ func (m *model) reserve() tag {
 
 func (m *model) create(t tag, p place, kind uint32) {
 	m.seq++
-	m.files[t] = file{kind: kind, versions: []version{{seq: m.seq, perm: uint32(t), stamped: true}}}
+	perm := uint32(t)
+	if kind == symlink {
+		perm = 0o777
+	}
+	m.files[t] = file{kind: kind, versions: []version{{seq: m.seq, perm: perm, stamped: true}}}
 	m.bind(map[place]occupant{p: {file: t}})
 }
 
@@ -266,7 +285,7 @@ func (m *model) adopt(found tree) {
 	m.bind(changes)
 	for t, seen := range found.files {
 		if now := m.files[t].now(); seen.differsFrom(now) != nil {
-			m.change(t, func(v *version) { v.data, v.perm, v.mtime = seen.data, seen.perm, seen.mtime })
+			m.change(t, func(v *version) { v.data, v.perm, v.mtime, v.xattr = seen.data, seen.perm, seen.mtime, seen.xattr })
 		}
 		m.acknowledge(t, seen.mtime)
 	}

@@ -3,6 +3,7 @@ package crashtest
 import (
 	"errors"
 	"fmt"
+	"syscall"
 
 	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
@@ -11,10 +12,20 @@ import (
 
 // reader walks a tree whose open files are of type N.
 type reader[N any] struct {
-	list  func(dir N) ([]hdd.Entry, error)
-	open  func(dir N, name string) (N, hdd.Attr, error)
-	read  func(file N, p []byte) (int, error)
-	close func(N)
+	list     func(dir N) ([]hdd.Entry, error)
+	open     func(dir N, name string) (N, hdd.Attr, error)
+	read     func(file N, p []byte) (int, error)
+	readlink func(link N) (string, error)
+	getXattr func(file N, name string) ([]byte, error)
+	close    func(N)
+}
+
+// xattrValue reads an attribute that is missing as an empty one.
+func xattrValue(value []byte, err error) (string, error) {
+	if errors.Is(err, syscall.ENODATA) {
+		return "", nil
+	}
+	return string(value), err
 }
 
 func (r reader[N]) observe(root N) (tree, error) {
@@ -23,7 +34,7 @@ func (r reader[N]) observe(root N) (tree, error) {
 		return found, err
 	}
 	for t, f := range found.files {
-		if f.kind == regular && f.nlink != len(f.paths) {
+		if f.kind != directory && f.nlink != len(f.paths) {
 			return found, fmt.Errorf("%v at %q counts %d links", t, f.paths, f.nlink)
 		}
 	}
@@ -40,7 +51,7 @@ func (r reader[N]) walk(found tree, dir N, dirTag tag, path string) error {
 		if err != nil {
 			return fmt.Errorf("look up %s/%s: %w", path, e.Name, err)
 		}
-		found.places[place{dirTag, e.Name}] = tag(attr.Mode & tagMask)
+		found.places[place{dirTag, e.Name}] = tagOf(attr)
 		err = r.visit(found, node, attr, path+"/"+e.Name)
 		r.close(node)
 		if err != nil {
@@ -51,7 +62,7 @@ func (r reader[N]) walk(found tree, dir N, dirTag tag, path string) error {
 }
 
 func (r reader[N]) visit(found tree, node N, attr hdd.Attr, path string) error {
-	t := tag(attr.Mode & tagMask)
+	t := tagOf(attr)
 	if seen := found.files[t]; seen != nil {
 		seen.paths = append(seen.paths, path)
 		if seen.ino != attr.ID.Inode {
@@ -64,6 +75,17 @@ func (r reader[N]) visit(found tree, node N, attr hdd.Attr, path string) error {
 		ino: attr.ID.Inode, mtime: attr.Mtime, nlink: int(attr.Nlink), paths: []string{path},
 	}
 	found.files[t] = seen
+	if seen.kind == symlink {
+		target, err := r.readlink(node)
+		if err == nil && target != t.target() {
+			err = fmt.Errorf("%v at %s leads to %q", t, path, target)
+		}
+		return err
+	}
+	var err error
+	if seen.xattr, err = xattrValue(r.getXattr(node, xattrName)); err != nil {
+		return fmt.Errorf("read the attribute of %v at %s: %w", t, path, err)
+	}
 	if attr.IsDir() {
 		return r.walk(found, node, t, path)
 	}
@@ -81,7 +103,7 @@ func (r reader[N]) visit(found tree, node N, attr hdd.Attr, path string) error {
 
 func observeVolume(v *volume.Volume) (tree, error) {
 	return reader[*volume.Node]{
-		list: v.List,
+		list: v.List, readlink: v.Readlink, getXattr: v.GetXattr,
 		open: func(dir *volume.Node, name string) (*volume.Node, hdd.Attr, error) {
 			node, attr, err := v.Lookup(dir, name)
 			return node, attr.Attr, err
@@ -93,10 +115,14 @@ func observeVolume(v *volume.Volume) (tree, error) {
 
 func observeBacking(m *fake.Machine) (tree, error) {
 	return reader[hdd.Handle]{
-		list: hdd.Handle.List,
+		list: hdd.Handle.List, readlink: hdd.Handle.Readlink, getXattr: hdd.Handle.GetXattr,
 		open: func(dir hdd.Handle, name string) (hdd.Handle, hdd.Attr, error) {
 			attr, statErr := dir.StatAt(name)
-			file, err := dir.Open(name, hdd.ForRead)
+			access := hdd.ForRead
+			if attr.Mode&^0o7777 == symlink {
+				access = hdd.ForPath
+			}
+			file, err := dir.Open(name, access)
 			return file, attr, errors.Join(statErr, err)
 		},
 		read:  func(file hdd.Handle, p []byte) (int, error) { return file.ReadAt(p, 0) },

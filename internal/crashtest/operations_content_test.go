@@ -159,6 +159,9 @@ func (w *worker) planRead() *operation {
 			return mismatch{fmt.Errorf("%v reads %d bytes and has a size of %d, not %d", t, n, attr.Size, size), t}
 		}
 		seen := seenFile{kind: regular, perm: attr.Mode & 0o7777, mtime: attr.Mtime, data: slices.Clone(want.data)}
+		if seen.xattr, err = xattrValue(w.volume.GetXattr(w.node(t), xattrName)); err != nil {
+			return err
+		}
 		copy(seen.data[min(off, size):], p[:n])
 		if err := seen.differsFrom(want); err != nil {
 			return mismatch{fmt.Errorf("%v %w", t, err), t}

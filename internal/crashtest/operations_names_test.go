@@ -11,6 +11,13 @@ import (
 func (w *worker) planCreate() *operation { return w.planMake("create", regular, w.volume.Create) }
 func (w *worker) planMkdir() *operation  { return w.planMake("mkdir", directory, w.volume.Mkdir) }
 
+func (w *worker) planSymlink() *operation {
+	return w.planMake("symlink", symlink, func(dir *volume.Node, name string, t uint32, caller volume.Caller) (*volume.Node, volume.Attr, error) {
+		return w.volume.Symlink(dir, name, tag(t).target(), caller)
+	})
+}
+
+// maker makes a file that bears the tag in its third argument.
 type maker func(*volume.Node, string, uint32, volume.Caller) (*volume.Node, volume.Attr, error)
 
 func (w *worker) planMake(verb string, kind uint32, call maker) *operation {
@@ -46,7 +53,8 @@ func (w *worker) planRename() *operation {
 	if t == noFile || t == old || w.model.within(to.dir, t) {
 		return nil
 	}
-	if old != noFile && (w.model.files[old].kind != w.model.files[t].kind || len(w.model.entriesOf(old)) > 0) {
+	isDir := func(t tag) bool { return w.model.files[t].kind == directory }
+	if old != noFile && (isDir(old) != isDir(t) || len(w.model.entriesOf(old)) > 0) {
 		return nil
 	}
 	moved, dirty := occupant{file: t}, false
@@ -91,7 +99,7 @@ func (w *worker) planLink() *operation {
 	from, t := w.anyEntry()
 	to := w.anyPlace()
 	// Without stable inode numbers, nothing shows that two names are one file.
-	if w.model.files[t].kind != regular || w.model.at(to) != noFile || w.backing.UnstableInodes {
+	if t == noFile || w.model.files[t].kind == directory || w.model.at(to) != noFile || w.backing.UnstableInodes {
 		return nil
 	}
 	return &operation{

@@ -2,7 +2,9 @@ package crashtest
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
@@ -54,6 +56,8 @@ var operationKinds = []struct {
 	{(*worker).planForget, 3, false},
 	{(*worker).planCommand, 1, false},
 	{(*worker).planWait, 1, false},
+	{(*worker).planSymlink, 2, false},
+	{(*worker).planXattr, 2, false},
 }
 
 func (w *worker) syncing(t tag) *operation {
@@ -93,7 +97,7 @@ func (w *worker) setting(t tag, text string, change volume.Change, edit func(*ve
 
 func (w *worker) planChmod() *operation {
 	_, t := w.anyEntry()
-	if t == noFile {
+	if t == noFile || w.model.files[t].kind == symlink {
 		return nil
 	}
 	perm := uint32(t) | oneOf[uint32](w.rng, 0, 0o400, 0o1000, 0o1400)
@@ -107,6 +111,34 @@ func (w *worker) planUtimens() *operation {
 	}
 	mtime := hdd.Time{Sec: w.rng.Int64N(3), Nsec: w.rng.Uint32N(2)} // few values, so that they recur
 	return w.setting(t, fmt.Sprintf("utimens %v %v", t, mtime), volume.Change{Mtime: &mtime}, func(v *version) { v.mtime = mtime })
+}
+
+// planXattr sets, replaces or removes the attribute of a regular file or a directory.
+func (w *worker) planXattr() *operation {
+	_, t := w.anyEntry()
+	if t == noFile || w.model.files[t].kind == symlink {
+		return nil
+	}
+	value := fmt.Sprint("note ", w.model.seq)
+	if w.model.files[t].now().xattr != "" && w.rng.IntN(2) == 0 {
+		value = ""
+	}
+	attempts := 0
+	return &operation{
+		text: fmt.Sprintf("set the attribute of %v to %q", t, value), needs: []tag{t}, changes: t,
+		enter: func() { w.model.change(t, func(v *version) { v.xattr = value }) },
+		run: func() error {
+			if value != "" {
+				return w.volume.SetXattr(w.node(t), xattrName, []byte(value), 0)
+			}
+			attempts++
+			err := w.volume.RemoveXattr(w.node(t), xattrName)
+			if attempts > 1 && errors.Is(err, syscall.ENODATA) {
+				return nil // the attempt that reported an error had got that far
+			}
+			return err
+		},
+	}
 }
 
 func (w *worker) planForget() *operation {

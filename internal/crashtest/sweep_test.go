@@ -64,7 +64,7 @@ type failure struct {
 	err         error
 	device      fake.Device // set once the fault has fired
 
-	// direct holds the files that were written straight to backing since their last
+	// direct holds the files that were written or fallocated straight on backing since their last
 	// fsync. As on any Linux file system, a failed sync may lose such writes for good.
 	direct     map[tag]bool
 	writing    tag
@@ -80,7 +80,7 @@ func (f *failure) onCall(c fake.Call) error {
 	_ = f.session.onCall(c) // it only watches
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if c.Device == fake.Backing && c.Op == "WriteAt" && f.writing != noFile {
+	if c.Device == fake.Backing && (c.Op == "WriteAt" || c.Op == "Allocate") && f.writing != noFile {
 		f.direct[f.writing] = true
 	}
 	if c.N == f.first {

@@ -117,7 +117,7 @@ func (w *worker) lookUp(t tag) error {
 		return err
 	}
 	w.hold(t, node)
-	if found := tag(attr.Mode & tagMask); found != t {
+	if found := tagOf(attr.Attr); found != t {
 		return mismatch{error: fmt.Errorf("%v is %v, not %v", p, found, t)}
 	}
 	return nil
@@ -154,7 +154,7 @@ func (w *worker) plan() *operation {
 // attempt is a stage of an operation. It is all that the error sweep replaces.
 type attempt func(op *operation, stage func() error) error
 
-func once(_ *operation, stage func() error) error { return stage() }
+func noRetry(_ *operation, stage func() error) error { return stage() }
 
 func (w *worker) perform(op *operation, try attempt) error {
 	for _, t := range op.needs {
@@ -197,7 +197,7 @@ func (w *worker) learnMtime(t tag, kept bool) error {
 
 func (w *worker) work(ops int) error {
 	for range ops {
-		if err := w.perform(w.plan(), once); err != nil {
+		if err := w.perform(w.plan(), noRetry); err != nil {
 			return err
 		}
 	}
