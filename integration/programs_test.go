@@ -5,9 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
-	"syscall"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
@@ -77,9 +75,9 @@ func git(dir string, args ...string) *exec.Cmd {
 }
 
 // Case 18.
-func TestGitWorksUnderAStreamOfSignals(t *testing.T) {
+func TestGitWorksUnderAFastTimerSignal(t *testing.T) {
 	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
-		harness.NeedTool(t, "git")
+		harness.NeedTool(t, "git", "gcc")
 		source, files := harness.Dir(t), fileSet{dir: "d", count: 150, size: 5000}
 		files.each(t, source, write)
 		harness.Must(t, git(source, "init", "-q"))
@@ -87,19 +85,12 @@ func TestGitWorksUnderAStreamOfSignals(t *testing.T) {
 		harness.Must(t, git(source, "commit", "-qm", "All"))
 		m.With(running, "--simulate-hdd").Start()
 
-		// Being stopped interrupts a request as any signal does, and needs no handler in git.
+		ticker, ticks := source+"/ticker.so", source+"/ticks"
+		harness.Run(t, "gcc", "-shared", "-fPIC", "-o", ticker, "testdata/ticker.c", "-lrt")
 		clone := git("/", "clone", "-q", "--no-local", source, m.Path("clone"))
-		var complaints strings.Builder
-		clone.Stderr = &complaints
-		require.NoError(t, clone.Start())
-		go func() {
-			for clone.Process.Signal(syscall.SIGSTOP) == nil {
-				time.Sleep(100 * time.Microsecond)
-				_ = clone.Process.Signal(syscall.SIGCONT)
-				time.Sleep(100 * time.Microsecond)
-			}
-		}()
-		require.NoError(t, clone.Wait(), &complaints)
+		clone.Env = append(clone.Env, "LD_PRELOAD="+ticker, "TICKS="+ticks)
+		harness.Must(t, clone)
+		require.FileExists(t, ticks, "git caught no signal")
 
 		harness.Must(t, git(m.Path("clone"), "gc", "-q"))
 		harness.Must(t, git(m.Path("clone"), "fsck", "--strict"))
