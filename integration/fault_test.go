@@ -26,6 +26,13 @@ func faultyFS(t *testing.T, m *harness.Mount) *faultfs.FS {
 	return f
 }
 
+// onFaultyDisk puts a mount's backing directory on a faultyFS.
+func onFaultyDisk(t *testing.T, m *harness.Mount) *faultfs.FS {
+	disk := faultyFS(t, m)
+	m.Backing = disk.Dir
+	return disk
+}
+
 // Case 5.
 func TestFullBackingReportsENOSPCAndDrains(t *testing.T) {
 	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
@@ -68,14 +75,15 @@ func TestFullBackingReportsENOSPCAndDrains(t *testing.T) {
 // Case 6.
 func TestDirtyDataOutlastsBackingErrors(t *testing.T) {
 	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
-		disk := faultyFS(t, m)
-		m.Backing = disk.Dir
+		disk := onFaultyDisk(t, m)
 		m.ExpectWarnings()
 		m.With(running).Start()
 		data := noise(1, 10*block)
 
 		disk.FailWrites(unix.EIO)
-		if err := tryWriteSynced(m.Path("at-risk"), data); !persists(t) {
+		if err := tryWriteSynced(m.Path("at-risk"), data); persists(t) {
+			require.NoError(t, err)
+		} else {
 			require.ErrorIs(t, err, unix.EIO)
 		}
 		requireRefusal(t, m.Try("flush", m.Dir), 1, "input/output error")
@@ -93,8 +101,7 @@ func TestDirtyDataOutlastsBackingErrors(t *testing.T) {
 
 func TestUnmountThatCannotDrainSaysSo(t *testing.T) {
 	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
-		disk := faultyFS(t, m)
-		m.Backing = disk.Dir
+		disk := onFaultyDisk(t, m)
 		m.ExpectWarnings()
 		m.With(held).Start()
 		data := noise(1, 10*block)
@@ -116,8 +123,7 @@ func TestUnmountThatCannotDrainSaysSo(t *testing.T) {
 // Case 15.
 func TestStalledWriteBackHoldsUpNothingElse(t *testing.T) {
 	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
-		disk := faultyFS(t, m)
-		m.Backing = disk.Dir
+		disk := onFaultyDisk(t, m)
 		cached, cold := fileSet{dir: "cached", count: 10, size: 8 * block}, fileSet{dir: "cold", count: 10, size: 8 * block, key: 1}
 		cached.each(t, disk.Source, write)
 		cold.each(t, disk.Source, write)
@@ -145,6 +151,26 @@ func TestStalledWriteBackHoldsUpNothingElse(t *testing.T) {
 		disk.Heal()
 		require.NoError(t, flush.Wait())
 		requireContent(t, disk.Source+"/large", data)
+	})
+}
+
+// Case 16.
+func TestMountAfterACrashDoesNotWaitForWriteBack(t *testing.T) {
+	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
+		disk, data := onFaultyDisk(t, m), noise(1, 10*block)
+		m.With(held).Start()
+		write(t, m.Path("f"), data)
+		killDirty(t, m, "f")
+
+		disk.Stall("f")
+		m.With(running).Start()
+		harness.Await(t, "the stall", func() bool { return disk.Faults() > 0 })
+		requireServed(t, m.Path("f"), data)
+		writeSynced(t, m.Path("new"), data)
+
+		disk.Heal()
+		harness.Await(t, "write-back", func() bool { return m.Stats(".").DirtyBytes == 0 })
+		requireContent(t, disk.Source+"/f", data)
 	})
 }
 

@@ -47,6 +47,21 @@ func underWriteBack(t *testing.T, test func(t *testing.T, m *harness.Mount)) {
 
 func persists(t *testing.T) bool { return strings.Contains(t.Name(), "/persist") }
 
+// killDirty kills the daemon when the named files are in the log, and still dirty.
+// In flush an fsync would write them back, so there it relies on the commit that ends a warm.
+func killDirty(t *testing.T, m *harness.Mount, names ...string) {
+	t.Helper()
+	if persists(t) {
+		for _, name := range names {
+			syncPath(t, m.Path(name))
+		}
+	} else {
+		m.Run("warm", m.Dir)
+	}
+	require.Positive(t, m.Stats(".").DirtyBytes)
+	m.Kill()
+}
+
 // noise returns bytes that differ for each key.
 func noise(key, length int) []byte {
 	var seed [32]byte
@@ -182,6 +197,13 @@ func (s fileSet) name(i int) string { return fmt.Sprintf("%s/%d/%d", s.dir, i/50
 func (s fileSet) data(i int) []byte { return noise(s.key<<24|i, s.size) }
 func (s fileSet) bytes() int        { return s.count * s.size }
 
+func (s fileSet) names() (names []string) {
+	for i := range s.count {
+		names = append(names, s.name(i))
+	}
+	return names
+}
+
 func (s fileSet) each(t *testing.T, root string, do func(t *testing.T, path string, data []byte)) {
 	t.Helper()
 	for i := range s.count {
@@ -201,6 +223,20 @@ func requireRefusal(t *testing.T, result harness.Result, code int, causes ...str
 	}
 	t.Fatalf("%q mentions none of %q", result.Stderr, causes)
 }
+
+// cacheFile is the largest file in the cache directory.
+func cacheFile(t *testing.T, m *harness.Mount) (path string) {
+	t.Helper()
+	largest := int64(-1)
+	for _, name := range list(t, m.Cache) {
+		if size := stat(t, m.Cache+"/"+name).Size; size > largest {
+			path, largest = m.Cache+"/"+name, size
+		}
+	}
+	return path
+}
+
+func cacheFileSize(t *testing.T, m *harness.Mount) int64 { return stat(t, cacheFile(t, m)).Size }
 
 func mkdir(t *testing.T, path string) {
 	t.Helper()

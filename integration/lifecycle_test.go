@@ -161,23 +161,14 @@ func TestCrashWithManyDirtyFilesDrainsBehindTheMount(t *testing.T) {
 		m.With(held, harness.Scale("--cache-size=64MiB", "--cache-size=4GiB")).Start()
 		files.each(t, m.Dir, write)
 		dirty := m.Stats(".").DirtyBytes
-		// In flush a barrier would leave nothing dirty, so there the crash may lose files.
-		if persists(t) {
-			files.each(t, m.Dir, func(t *testing.T, path string, _ []byte) { syncPath(t, path) })
-		}
-		m.Kill()
+		killDirty(t, m, files.names()...)
 
 		start := time.Now()
 		m.With(running).Start()
 		t.Logf("mounted in %v with %d of %d bytes dirty", time.Since(start), m.Stats(".").DirtyBytes, dirty)
-		wholeOrEmpty := func(t *testing.T, path string, data []byte) {
-			if persists(t) || stat(t, path).Size > 0 {
-				requireContent(t, path, data)
-			}
-		}
-		files.each(t, m.Dir, wholeOrEmpty)
+		files.each(t, m.Dir, requireContent)
 		harness.Await(t, "write-back", func() bool { return m.Stats(".").DirtyBytes == 0 })
-		files.each(t, m.Backing, wholeOrEmpty)
+		files.each(t, m.Backing, requireContent)
 	})
 }
 
@@ -210,7 +201,7 @@ func TestDeadMountPointIsCleared(t *testing.T) {
 
 		m.Run("flush", m.Dir)
 		m.Release().Kill(t)
-		m.TryStop()
+		m.Stop()
 		require.False(t, harness.Mounted(t, m.Dir))
 	})
 }

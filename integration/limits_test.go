@@ -27,7 +27,7 @@ func TestHugeWriteStaysInBounds(t *testing.T) {
 			require.LessOrEqual(t, m.Stats(".").DirtyBytes, cache)
 		}
 		require.NoError(t, file.Close())
-		require.Less(t, m.Resident(), 256*mib)
+		require.Less(t, m.PeakResident(), 256*mib)
 		require.LessOrEqual(t, cacheFileSize(t, m), int64(cache))
 		m.Stop()
 
@@ -58,6 +58,17 @@ func TestReadsNeverEvictDirtyBlocks(t *testing.T) {
 	})
 }
 
+// documentedMemory is the sizing rule of docs/performance.md. Known files are those that the kernel remembers.
+func documentedMemory(cacheMiB, cachedFiles, knownFiles int) int {
+	const (
+		perCacheMiB   = 12 * kib / 10
+		perCachedFile = kib / 2
+		perKnownFile  = 3 * kib / 2
+	)
+	live := cacheMiB*perCacheMiB + cachedFiles*perCachedFile + knownFiles*perKnownFile
+	return 2*live + 64*mib
+}
+
 // Case 21.
 func TestManyFilesNeedFewDescriptors(t *testing.T) {
 	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
@@ -66,13 +77,15 @@ func TestManyFilesNeedFewDescriptors(t *testing.T) {
 		found := fileSet{dir: "found", count: harness.Scale(3000, 1_000_000)}
 		dirty := fileSet{dir: "dirty", count: harness.Scale(1500, 50_000), size: 100}
 		found.each(t, m.Backing, write)
-		m.With(held, harness.Scale("--cache-size=32MiB", "--cache-size=2GiB")).Start()
+		cacheMiB := harness.Scale(32, 2048)
+		m.With(held, fmt.Sprintf("--cache-size=%dMiB", cacheMiB)).Start()
 
 		require.Len(t, harness.Run(t, "find", m.Dir, "-type", "f", "-size", "0", "-printf", "."), found.count)
 		dirty.each(t, m.Dir, write)
 		dirty.each(t, m.Dir, requireServed)
-		t.Logf("%d descriptors, %d MiB resident", m.Descriptors(), m.Resident()/mib)
-		require.Less(t, m.Resident(), 128*mib+kib*(found.count+dirty.count))
+		bound := documentedMemory(cacheMiB, dirty.count, found.count+dirty.count)
+		t.Logf("%d descriptors, at most %d MiB resident of %d allowed", m.Descriptors(), m.PeakResident()/mib, bound/mib)
+		require.Less(t, m.PeakResident(), bound)
 		m.Stop()
 		dirty.each(t, m.Backing, requireContent)
 	})
@@ -86,8 +99,11 @@ func TestAwkwardNamesWorkEverywhere(t *testing.T) {
 		mkdir(t, m.Backing)
 		mkdir(t, m.Dir)
 		m.With(held).Start()
+		var paths []string
 		for i, name := range names {
-			writeSynced(t, m.Path(name+"/"+name), noise(i, block+1))
+			writeSynced(t, m.Path(name+"/"+name), noise(i, block))
+			writeAt(t, m.Path(name+"/"+name), noise(i, block+1)[block:], block)
+			paths = append(paths, name+"/"+name)
 		}
 		// os.Root walks one name at a time, so PATH_MAX does not bind it.
 		deep := strings.Repeat(strings.Repeat("d", 200)+"/", 2*unix.PathMax/200)
@@ -106,12 +122,12 @@ func TestAwkwardNamesWorkEverywhere(t *testing.T) {
 			require.NoError(t, err)
 			require.NoError(t, file.Sync())
 		})
-		m.Kill()
+		killDirty(t, m, paths...)
 
 		requirePrintable(t, m.Run("check", "--cache", m.Cache))
 		m.Start()
-		for i, name := range names {
-			path := m.Path(name + "/" + name)
+		for i, name := range paths {
+			path := m.Path(name)
 			requireServed(t, path, noise(i, block+1))
 			require.True(t, json.Valid([]byte(m.Run("stats", "--json", path))))
 			requirePrintable(t, m.Run("stats", path))
@@ -121,8 +137,8 @@ func TestAwkwardNamesWorkEverywhere(t *testing.T) {
 		m.Run("warm", m.Dir)
 		m.Stop()
 		requirePrintable(t, m.Log())
-		for i, name := range names {
-			requireContent(t, m.BackingPath(name+"/"+name), noise(i, block+1))
+		for i, name := range paths {
+			requireContent(t, m.BackingPath(name), noise(i, block+1))
 		}
 		inRoot(m.Backing, func(root *os.Root) {
 			got, err := root.ReadFile(deep + "f")

@@ -63,7 +63,9 @@ func TestNetworkBackingSurvivesItsOwnRemount(t *testing.T) {
 		fresh.dir = "moved"
 		syncPath(t, m.Dir)
 		require.ErrorIs(t, xattr.Set(m.Path(old.name(0)), "user.colour", []byte("red")), unix.ENOTSUP)
-		m.Kill()
+		dirty := fileSet{dir: "dirty", count: 10, size: 4 * block, key: 2}
+		dirty.each(t, m.Dir, write)
+		killDirty(t, m, dirty.names()...)
 
 		// sshfs numbers files as it meets them, so now they have each other's numbers.
 		unmount()
@@ -74,12 +76,14 @@ func TestNetworkBackingSurvivesItsOwnRemount(t *testing.T) {
 		}
 		m.Start()
 		for range 2 {
-			require.Equal(t, []string{"moved", "old"}, list(t, m.Dir))
+			require.Equal(t, []string{"dirty", "moved", "old"}, list(t, m.Dir))
 		}
 		fresh.each(t, m.Dir, requireServed)
+		dirty.each(t, m.Dir, requireServed)
 		requireAllHits(t, m, old)
 		m.Stop()
 		fresh.each(t, server, requireContent)
+		dirty.each(t, server, requireContent)
 		old.each(t, server, requireContent)
 	})
 }

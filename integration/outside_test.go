@@ -101,11 +101,9 @@ func TestConflictSetsOurVersionAside(t *testing.T) {
 		underWriteBack(t, func(t *testing.T, m *harness.Mount) { conflict(t, m, func(change func()) { change() }) })
 	})
 	t.Run("after a crash", func(t *testing.T) {
-		underEach(t, []string{"persist"}, func(t *testing.T, m *harness.Mount) {
+		underWriteBack(t, func(t *testing.T, m *harness.Mount) {
 			conflict(t, m, func(change func()) {
-				syncPath(t, m.Path("edited"))
-				syncPath(t, m.Path("replaced"))
-				m.Kill()
+				killDirty(t, m, "edited", "replaced")
 				change()
 				m.Start()
 			})

@@ -2,7 +2,6 @@ package integration
 
 import (
 	"fmt"
-	"os"
 	"testing"
 	"time"
 
@@ -136,19 +135,3 @@ func TestDirtyDataSurvivesOtherSettings(t *testing.T) {
 		})
 	}
 }
-
-// cacheFile is the largest file in the cache directory.
-func cacheFile(t *testing.T, m *harness.Mount) (path string) {
-	t.Helper()
-	largest := int64(-1)
-	for _, name := range list(t, m.Cache) {
-		info, err := os.Lstat(m.Cache + "/" + name)
-		require.NoError(t, err)
-		if info.Size() > largest {
-			path, largest = m.Cache+"/"+name, info.Size()
-		}
-	}
-	return path
-}
-
-func cacheFileSize(t *testing.T, m *harness.Mount) int64 { return stat(t, cacheFile(t, m)).Size }

@@ -15,10 +15,6 @@ func TestBadInputIsRefusedAndChangesNothing(t *testing.T) {
 	flag := func(text string) func(*testing.T, *harness.Mount) {
 		return func(_ *testing.T, m *harness.Mount) { m.With(text) }
 	}
-	inBacking := func(t *testing.T, m *harness.Mount) string {
-		mkdir(t, m.BackingPath("inner"))
-		return m.BackingPath("inner")
-	}
 	for name, test := range map[string]struct {
 		spoil  func(*testing.T, *harness.Mount)
 		code   int
@@ -37,27 +33,46 @@ func TestBadInputIsRefusedAndChangesNothing(t *testing.T) {
 		"unknown write policy":  {flag("--write-policy=back"), 2, []string{"persist"}},
 		"malformed delay":       {flag("--writeback-delay=soon"), 2, []string{"soon"}},
 		"unknown flag":          {flag("--turbo"), 2, []string{"turbo"}},
-
-		// Case 13.
-		"cache in backing":       {func(t *testing.T, m *harness.Mount) { m.Cache = inBacking(t, m) }, 1, []string{"inside"}},
-		"mount point in backing": {func(t *testing.T, m *harness.Mount) { m.Dir = inBacking(t, m) }, 1, []string{"inside"}},
-		"cache in mount point":   {func(_ *testing.T, m *harness.Mount) { m.Cache = m.Path("cache") }, 1, []string{"inside"}},
-		"backing in mount point": {func(t *testing.T, m *harness.Mount) { m.Backing = m.Path("b"); mkdir(t, m.Backing) }, 1, []string{"inside"}},
-		"backing in cache":       {func(t *testing.T, m *harness.Mount) { m.Backing = m.Cache + "/b"; mkdir(t, m.Backing) }, 1, []string{"inside"}},
-		"cache in backing through a link": {func(t *testing.T, m *harness.Mount) {
-			require.NoError(t, os.Symlink(inBacking(t, m), m.Cache))
-		}, 1, []string{"inside"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			m := harness.New(t)
-			root := filepath.Dir(m.Dir)
-			test.spoil(t, m)
-			before := readTree(t, root).Timeless()
-			requireRefusal(t, m.StartInBackground(), test.code, test.causes...)
-			require.False(t, harness.Mounted(t, m.Dir))
-			require.Equal(t, before, readTree(t, root).Timeless())
+			requireMountRefused(t, harness.New(t), test.spoil, test.code, test.causes...)
 		})
 	}
+}
+
+// Case 13.
+func TestNestedPathsAreRefused(t *testing.T) {
+	t.Parallel()
+	inBacking := func(t *testing.T, m *harness.Mount) string {
+		mkdir(t, m.BackingPath("inner"))
+		return m.BackingPath("inner")
+	}
+	for name, nest := range map[string]func(*testing.T, *harness.Mount){
+		"cache in backing":       func(t *testing.T, m *harness.Mount) { m.Cache = inBacking(t, m) },
+		"mount point in backing": func(t *testing.T, m *harness.Mount) { m.Dir = inBacking(t, m) },
+		"cache in mount point":   func(_ *testing.T, m *harness.Mount) { m.Cache = m.Path("cache") },
+		"backing in mount point": func(t *testing.T, m *harness.Mount) { m.Backing = m.Path("b"); mkdir(t, m.Backing) },
+		"backing in cache":       func(t *testing.T, m *harness.Mount) { m.Backing = m.Cache + "/b"; mkdir(t, m.Backing) },
+		"mount point in cache":   func(t *testing.T, m *harness.Mount) { m.Dir = m.Cache + "/m"; mkdir(t, m.Dir) },
+		"cache in backing through a link": func(t *testing.T, m *harness.Mount) {
+			require.NoError(t, os.Symlink(inBacking(t, m), m.Cache))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			underWriteBack(t, func(t *testing.T, m *harness.Mount) { requireMountRefused(t, m, nest, 1, "inside") })
+		})
+	}
+}
+
+// requireMountRefused spoils a mount's settings, and requires a refusal that leaves no trace.
+func requireMountRefused(t *testing.T, m *harness.Mount, spoil func(*testing.T, *harness.Mount), code int, causes ...string) {
+	t.Helper()
+	root := filepath.Dir(m.Dir)
+	spoil(t, m)
+	before := readTree(t, root).Timeless()
+	requireRefusal(t, m.StartInBackground(), code, causes...)
+	require.False(t, harness.Mounted(t, m.Dir))
+	require.Equal(t, before, readTree(t, root).Timeless())
 }
 
 func TestUnreadableBackingIsRefused(t *testing.T) {
@@ -110,8 +125,8 @@ func TestAbsentOrForeignBackingIsRefused(t *testing.T) {
 	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
 		m.With(held).Start()
 		data := noise(1, 5*block)
-		writeSynced(t, m.Path("f"), data)
-		m.Kill()
+		write(t, m.Path("f"), data)
+		killDirty(t, m, "f")
 
 		away := m.Backing + ".away"
 		require.NoError(t, os.Rename(m.Backing, away))

@@ -28,6 +28,10 @@ func as(uid uint32, groups []uint32, program string, args ...string) *exec.Cmd {
 }
 
 // withoutPrivilege makes file modes bind the daemon as they bind a normal user, even when root runs the tests.
+//
+// Root's daemon keeps its user id and CAP_SYS_ADMIN, which lets it mount and overrides no mode. Another
+// user id would not do: /dev/fuse has mode 0600 in many containers, and a test must not change that.
+// So fusermount3 comes into play only when a normal user runs the tests.
 func withoutPrivilege(t *testing.T, m *harness.Mount) *harness.Mount {
 	if os.Geteuid() == 0 {
 		harness.NeedTool(t, "setpriv")
@@ -47,12 +51,17 @@ func TestWriteBackNeedsNoPermissionThatTheWriterGaveUp(t *testing.T) {
 			require.NoError(t, err)
 			_, err = file.Write(noise(1, 3*block))
 			require.NoError(t, err)
-			if dir == "killed" {
+			if dir == "killed" && persists(t) {
 				require.NoError(t, file.Sync())
 			}
 			require.NoError(t, file.Close())
 			require.NoError(t, os.Chmod(m.Path(dir), 0))
+			require.Equal(t, 3*block, m.Stats(".").DirtyBytes)
 			if dir == "killed" {
+				if !persists(t) { // as in killDirty, but keeping out of the closed directory
+					write(t, m.Path("empty"), nil)
+					m.Run("warm", m.Path("empty"))
+				}
 				m.Kill()
 				m.Start()
 			}

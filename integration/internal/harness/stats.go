@@ -58,11 +58,18 @@ func (m *Mount) Descriptors() int {
 }
 
 // Resident is the daemon's memory in bytes.
-func (m *Mount) Resident() int {
+func (m *Mount) Resident() int { return m.memory("VmRSS") }
+
+// PeakResident is the most that Resident has been.
+func (m *Mount) PeakResident() int { return m.memory("VmHWM") }
+
+func (m *Mount) memory(field string) int {
 	m.t.Helper()
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", m.Pid()))
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", m.Pid()))
 	require.NoError(m.t, err)
-	pages, err := strconv.Atoi(strings.Fields(string(text))[1])
+	_, rest, found := strings.Cut(string(text), field+":")
+	require.True(m.t, found, field)
+	kib, err := strconv.Atoi(strings.Fields(rest)[0])
 	require.NoError(m.t, err)
-	return pages * os.Getpagesize()
+	return kib << 10
 }
