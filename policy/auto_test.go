@@ -186,7 +186,7 @@ func TestHistoryReachesBack(t *testing.T) {
 		for n := range 5 * capacity {
 			wrong += min(int(h.take(block(n*stride))), 1)
 		}
-		// A bucket has 16 traces, and two doublings leave 14 bits of fingerprint.
+		// A bucket has 16 memos, and two doublings leave 14 bits of fingerprint.
 		assert.Less(t, wrong, 5*capacity*16>>14, "stride %d", stride)
 	}
 }

@@ -4,7 +4,7 @@ package policy
 // capacities of misses. It keeps fingerprints, so it errs on fewer than one
 // unknown block in a thousand, and when it is full it forgets the oldest.
 //
-// Neighbouring blocks with equal marks share a trace. Runs therefore cost
+// Neighbouring blocks with equal marks share a memo. Runs therefore cost
 // 2 bytes per block of capacity, and scattered misses make it grow to 8.
 type history struct {
 	shards []historyShard
@@ -16,15 +16,15 @@ type history struct {
 type historyShard struct {
 	buckets   []historyBucket // nil until it is needed
 	doublings uint8
-	// lost counts the young traces that were pushed out during this tick.
+	// lost counts the young memos that were pushed out during this tick.
 	lost int32
 }
 
 // historyBucket is one cache line.
-type historyBucket [16]trace
+type historyBucket [16]memo
 
-// trace is some blocks of one aligned group. It is vacant if there are none.
-type trace struct {
+// memo is some blocks of one aligned group. It is vacant if there are none.
+type memo struct {
 	fingerprint uint16
 	blocks      uint8
 	mark        mark
@@ -45,11 +45,11 @@ func newHistory(capacity int) history {
 }
 
 // locate finds the key's bucket. Doubling splits a bucket by the fingerprint's next bit.
-func (h *history) locate(key Key) (*historyShard, *historyBucket, trace) {
+func (h *history) locate(key Key) (*historyShard, *historyBucket, memo) {
 	sum := hash(key.File, key.Block/groupBlocks)
 	stop := uint32(sum >> 32 * uint64(h.hand.stops) >> 32)
 	s := &h.shards[stop/uint32(h.base)]
-	t := trace{fingerprint: uint16(sum), blocks: 1 << (key.Block % groupBlocks)}
+	t := memo{fingerprint: uint16(sum), blocks: 1 << (key.Block % groupBlocks)}
 	if s.buckets == nil {
 		s.buckets = make([]historyBucket, h.base)
 	}

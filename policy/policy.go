@@ -3,6 +3,9 @@
 // A policy only advises. It does no I/O, reads no clock and takes no lock; the
 // caller serialises every call. The engine alone decides what is safe to drop,
 // so a bad policy costs hits and never data.
+//
+// Parse turns a name into a Spec, which is a plain value that any goroutine may
+// use, and Spec.New builds the Policy.
 package policy
 
 // FileID names a file for the life of a cache. It is never reused.
@@ -46,11 +49,11 @@ type Request struct {
 }
 
 // Host is the cache as a policy sees it. A policy may call it from within any
-// of its own methods, and is not called back for what it asked for.
+// of its own methods, and no such call re-enters the policy.
 type Host interface {
-	// Evict takes a resident block out of the cache. A dirty block leaves once it is clean.
+	// Evict takes a resident block out of the cache, and no Remove follows. A dirty block leaves once it is clean.
 	Evict(Key)
-	// Seal closes the stream's container, so that its next block starts a new one.
+	// Seal closes the stream's container, so that its next block starts a new one. Sealed follows later.
 	Seal(Stream)
 	// Fixed counts a sealed container's blocks that reclaim has to copy whatever the policy says: the dirty and the pinned.
 	Fixed(Container) int
@@ -77,7 +80,7 @@ type Policy interface {
 	Insert(Key)
 	// Remove forgets a resident block that was deleted or lost. That is no eviction.
 	Remove(Key, Place)
-	// Resize changes the capacity, and evicts down to it.
+	// Resize changes the capacity. A block policy evicts down to it at once.
 	Resize(capacity int)
 }
 

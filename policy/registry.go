@@ -4,8 +4,9 @@ package policy
 type kind struct {
 	name    string
 	options []option
-	// streams is nil for a block policy.
+	// streams counts the open containers that a ContainerPolicy needs. It is nil for a block policy.
 	streams func(containers int, s settings) int
+	// buckets is set for wlfc, whose ranges the engine has to know: see Spec.Buckets.
 	buckets bool
 	build   func(Env, settings) Policy
 }

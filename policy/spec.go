@@ -15,7 +15,8 @@ type option struct {
 	whole            bool
 }
 
-// settings holds the value of each option of a kind, in the kind's order.
+// settings holds the value of each option of a kind, in the kind's order. It is
+// an array so that Specs can be compared; lengthen it for a kind with more options.
 type settings [4]float64
 
 // Spec is a policy's name with its options. The zero Spec is the default
