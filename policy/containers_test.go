@@ -1,11 +1,37 @@
 package policy
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
+
+// A policy that saves every hit block, or passes over every container, would keep reclaim going for ever.
+func TestReclaimEndsWhenEveryBlockIsHot(t *testing.T) {
+	const capacity, pages, hitsEach = 512, 16, pannierMaxHits + 1
+	forEachPolicy(t, func(t *testing.T, name string) {
+		for _, fixed := range []int{0, pages} {
+			t.Run(fmt.Sprint(fixed, " fixed"), func(t *testing.T) {
+				m := newModel(t, name, capacity, pages)
+				m.fixed = fixed
+				for first := 0; first < 4*capacity; first += pages {
+					for range hitsEach {
+						m.readAll(first, first+pages)
+					}
+					for _, key := range m.keys() {
+						m.access(Request{Key: key})
+					}
+				}
+				m.resize(capacity / 4)
+				assert.Greater(t, m.writes, capacity, "the load must overflow the cache")
+				assert.Zero(t, m.forced, "victims that had to be forced")
+				checkAccount(t, m)
+			})
+		}
+	})
+}
 
 func TestRIPQCopiesAHitBlockOnlyAtEviction(t *testing.T) {
 	m := newModel(t, "ripq", 1024, 16)
@@ -66,32 +92,20 @@ func checkBuckets(t require.TestingT, m *model, p *wlfc) {
 	require.Zero(t, m.copies)
 }
 
-func TestWLFCEvictsTheFullestWriteBucket(t *testing.T) {
+func TestWLFCEvictsTheFullestWriteBucketUnlessHalvingMakesOneCold(t *testing.T) {
 	const pages = 32
 	size := bucketBlocks(pages)
-	m := newModel(t, "wlfc:halve=1000", 3*pages, pages)
-	for bucket, writes := range []int{1, 20, 5, 1} {
-		for n := range writes {
-			m.write(bucket*size + n)
+	for text, want := range map[string]int{"wlfc:halve=1000": 1, "wlfc:halve=0.2": 0} {
+		m := newModel(t, text, 3*pages, pages)
+		for bucket, writes := range []int{1, 20, 5, 1} {
+			for n := range writes {
+				m.write(bucket*size + n)
+			}
 		}
+		victim, ok := m.placer.Victim()
+		require.True(t, ok, text)
+		assert.Equal(t, m.resident[block(want*size)].Container, victim, text)
 	}
-	victim, ok := m.placer.Victim()
-	require.True(t, ok)
-	assert.Equal(t, m.resident[block(size)].Container, victim)
-}
-
-func TestWLFCHalvingEvictsAColdBucket(t *testing.T) {
-	const pages = 32
-	size := bucketBlocks(pages)
-	m := newModel(t, "wlfc:halve=0.2", 3*pages, pages)
-	for bucket, writes := range []int{1, 20, 5, 1} {
-		for n := range writes {
-			m.write(bucket*size + n)
-		}
-	}
-	victim, ok := m.placer.Victim()
-	require.True(t, ok)
-	assert.Equal(t, m.resident[block(0)].Container, victim)
 }
 
 func TestWLFCKeepsReadsAndWritesApartAndLetsLongWritesPass(t *testing.T) {

@@ -22,7 +22,12 @@ type model struct {
 	open    []int // by stream, a container or -1
 	sealing []Stream
 
+	// fixed is what Fixed answers for every container.
+	fixed int
+
 	hits, writes, copies int
+	// forced counts the victims that the model chose because the policy's freed nothing.
+	forced int
 }
 
 // modelReserve is the free containers that the model keeps for survivors.
@@ -70,7 +75,7 @@ func (m *model) Evict(key Key) {
 	delete(m.resident, key)
 }
 
-func (*model) Fixed(Container) int { return 0 }
+func (m *model) Fixed(Container) int { return m.fixed }
 
 func (m *model) Seal(s Stream) { m.sealing = append(m.sealing, s) }
 
@@ -230,6 +235,9 @@ func (m *model) reclaim() {
 		}
 		// Like the engine, the model stops asking once victims keep freeing nothing.
 		forced := round > 8*len(m.written)
+		if forced {
+			m.forced++
+		}
 		if !ok || forced {
 			c = m.emptiest()
 		}
