@@ -21,6 +21,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/internal/trace"
 	"github.com/hybridfs/hybridfs/policy"
 )
 
@@ -116,10 +117,7 @@ func (r *Replay) Apply(e blockcache.Event) error {
 		f = &file{index: map[policy.BlockNo]address{}, dirty: map[policy.BlockNo]struct{}{}}
 		r.files[e.File] = f
 	}
-	first, end := policy.BlockNo(e.Offset/blockSize), policy.BlockNo((e.Offset+e.Length+blockSize-1)/blockSize)
-	if e.Length == 0 {
-		end = first
-	}
+	first, end := trace.Request{Event: e}.Blocks()
 	switch e.Op {
 	case blockcache.OpRead, blockcache.OpWarm, blockcache.OpWrite:
 		return r.access(f, e, first, end)

@@ -97,9 +97,9 @@ func span(seconds float64) string {
 	return fmt.Sprintf("%.3g seconds", seconds)
 }
 
-// describeRuns says which geometry and which erase budgets were used.
+// describeRuns says which geometries and erase budgets were used, and what a RAM tier served.
 func describeRuns(results []sim.Result) []string {
-	var geometries, budgets []string
+	var geometries, remarks []string
 	users := map[string][]string{}
 	for _, r := range results {
 		g := fmt.Sprintf("%s (%s blocks) on %s containers of %s, %.1f%% spare", blockBytes(r.CacheBlocks),
@@ -109,16 +109,16 @@ func describeRuns(results []sim.Result) []string {
 		}
 		users[g] = append(users[g], r.Policy)
 		if r.RAMHitRatio != nil {
-			budgets = append(budgets, fmt.Sprintf("Under %s at %s, RAM spares the SSD %s of its reads.", r.Policy, blockBytes(r.CacheBlocks), percent(r.RAMHitRatio)))
+			remarks = append(remarks, fmt.Sprintf("Under %s at %s, RAM spares the SSD %s of its reads.", r.Policy, blockBytes(r.CacheBlocks), percent(r.RAMHitRatio)))
 		}
 		if r.EraseBudget != nil {
-			budgets = append(budgets, fmt.Sprintf("%s at %s may erase %s times.", r.Policy, blockBytes(r.CacheBlocks), count(*r.EraseBudget)))
+			remarks = append(remarks, fmt.Sprintf("%s at %s may erase %s times.", r.Policy, blockBytes(r.CacheBlocks), count(*r.EraseBudget)))
 		}
 	}
 	for i, g := range geometries {
 		geometries[i] = g + ": " + strings.Join(users[g], ", ") + "."
 	}
-	return append(geometries, budgets...)
+	return append(geometries, remarks...)
 }
 
 // Table writes the results for a terminal.

@@ -2,11 +2,9 @@ package sim
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/blike"
 	"github.com/hybridfs/hybridfs/internal/offline"
 	"github.com/hybridfs/hybridfs/internal/trace"
@@ -20,53 +18,6 @@ type run struct {
 	*Simulator
 	job
 	layout blockcache.Layout
-}
-
-// cache is the mount's engine or an offline policy.
-type cache interface {
-	Apply(blockcache.Event) error
-	Finish() error
-	Device() *flashdev.Device
-	// count fills in the hits and the writes.
-	count(*counts)
-}
-
-// replay is the engine, or the model of bcache.
-type replay interface {
-	Apply(blockcache.Event) error
-	Finish() error
-	Device() *flashdev.Device
-	Stats() blockcache.Stats
-}
-
-type onlineCache struct{ replay }
-
-func (c onlineCache) count(n *counts) {
-	s := c.Stats()
-	n.ram = s.RAM
-	n.readHits, n.writeHits, n.blockWrites, n.copyForwards = s.ReadHits, s.WriteHits, s.BlockWrites, s.CopyForwards
-}
-
-type offlineCache struct{ *offline.Replay }
-
-func (offlineCache) Finish() error { return nil }
-
-func (c offlineCache) count(n *counts) {
-	s := c.Stats()
-	n.readHits, n.writeHits, n.blockWrites, n.copyForwards = s.ReadHits, s.WriteHits, s.BlockWrites, s.CopyForwards
-}
-
-// player feeds a trace to a cache, one request at a time, and times each.
-type player struct {
-	cache   cache
-	clock   flashdev.VirtualClock
-	clocked bool
-	// queue holds, in order, the completions of the last depth requests.
-	queue     []time.Duration
-	depth     int
-	disk      disk
-	latencies histogram
-	totals    counts
 }
 
 func (r *run) simulate(ctx context.Context) (*Result, error) {
@@ -137,7 +88,7 @@ func (r *run) build(ctx context.Context, p *player, result *Result) error {
 	cfg.Policy, cfg.Clock = r.policy.online, &p.clock
 	if r.policy.isBlike {
 		replay, err := blike.NewReplay(r.policy.blike, cfg, r.layout, p.disk.access)
-		p.cache, result.WritePolicy = onlineCache{replay}, cfg.WritePolicy.String()
+		p.cache, result.WritePolicy = replay, cfg.WritePolicy.String()
 		return err
 	}
 	replay, err := blockcache.NewReplay(cfg, r.layout, p.disk.access)
@@ -147,7 +98,7 @@ func (r *run) build(ctx context.Context, p *player, result *Result) error {
 	if r.isAsRecorded() {
 		replay.Follow()
 	}
-	p.cache, result.WritePolicy, result.MountBytes = onlineCache{replay}, cfg.WritePolicy.String(), r.mountBytes()
+	p.cache, result.WritePolicy, result.MountBytes = replay, cfg.WritePolicy.String(), r.mountBytes()
 	return nil
 }
 
@@ -162,44 +113,4 @@ func (r *run) mountBytes() int64 {
 		size += max(mib, size/100/mib*mib)
 	}
 	return size
-}
-
-// play starts a request at its time in the trace, or once the queue has room.
-// The disk's delay holds up the next request only in a trace without
-// a clock: a clock already tells how fast the recorded storage was.
-func (p *player) play(r trace.Request) error {
-	start := r.Time
-	if len(p.queue) >= max(p.depth, 1) {
-		start = max(start, p.queue[0])
-		p.queue = slices.Delete(p.queue, 0, 1)
-	}
-	p.clock.Set(start)
-	p.disk.begin(r.Event)
-	if err := p.cache.Apply(r.Event); err != nil {
-		return err
-	}
-	done := p.clock.Done()
-	latency := max(done-start, p.disk.busy)
-	if !p.clocked && r.IsAccess() {
-		done = start + latency
-	}
-	at, _ := slices.BinarySearch(p.queue, done)
-	p.queue, p.totals.at = slices.Insert(p.queue, at, done), r.Time
-	if !r.IsAccess() {
-		return nil
-	}
-	p.latencies.add(latency)
-	first, end := r.Blocks()
-	p.totals.accesses += uint64(end - first)
-	if r.Op == blockcache.OpRead {
-		p.totals.readAccesses += uint64(end - first)
-	}
-	return nil
-}
-
-func (p *player) snapshot() counts {
-	n := p.totals
-	p.cache.count(&n)
-	n.backing, n.flash = p.disk.backingCounts, p.cache.Device().Stats()
-	return n
 }

@@ -138,9 +138,9 @@ func (f *fields) offset(i int, name string, unit uint64) int64 {
 // length is offset for the length of a read or a write.
 func (f *fields) length(i int, name string, unit uint64) int64 {
 	earlier := f.err
-	n := f.scaled(i, name, unit, MaxRequestBytes)
+	n := f.scaled(i, name, unit, maxRequestBytes)
 	if earlier == nil && errors.Is(f.err, errTooLarge) {
-		f.err = fmt.Errorf("%s %s is %w of 1 GiB (%d bytes) for one request", name, excerpt(f.values[i]), errTooLarge, MaxRequestBytes)
+		f.err = fmt.Errorf("%s %s is %w of 1 GiB (%d bytes) for one request", name, excerpt(f.values[i]), errTooLarge, maxRequestBytes)
 	}
 	return n
 }

@@ -24,7 +24,7 @@ type lineReader struct {
 func newLineReader(src io.Reader) *lineReader {
 	r := &lineReader{src: src}
 	r.scanner = bufio.NewScanner(r)
-	r.scanner.Buffer(make([]byte, 2*MaxLineBytes), 0)
+	r.scanner.Buffer(make([]byte, 2*maxLineBytes), 0)
 	r.scanner.Split(r.split)
 	return r
 }
@@ -40,7 +40,7 @@ func (r *lineReader) split(data []byte, atEnd bool) (int, []byte, error) {
 	for i, c := range data {
 		switch {
 		case c > '\r':
-		case i > MaxLineBytes:
+		case i > maxLineBytes:
 			return 0, nil, bufio.ErrTooLong
 		case c == '\n':
 			return i + 1, data[:i], nil
@@ -54,7 +54,7 @@ func (r *lineReader) split(data []byte, atEnd bool) (int, []byte, error) {
 		}
 	}
 	switch {
-	case len(data) > MaxLineBytes:
+	case len(data) > maxLineBytes:
 		return 0, nil, bufio.ErrTooLong
 	case atEnd && len(data) > 0 && !r.failed:
 		return len(data), data, nil
@@ -72,7 +72,7 @@ func (r *lineReader) next() (line, error) {
 	case err == nil:
 		return line{}, io.EOF
 	case errors.Is(err, bufio.ErrTooLong):
-		return line{}, fmt.Errorf("line %d is longer than the limit of %d bytes", r.number+1, MaxLineBytes)
+		return line{}, fmt.Errorf("line %d is longer than the limit of %d bytes", r.number+1, maxLineBytes)
 	default:
 		return line{}, err
 	}

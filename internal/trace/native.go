@@ -12,7 +12,7 @@ import (
 	"github.com/hybridfs/hybridfs/policy"
 )
 
-// A mount's own trace is text:
+// nativeFormat is a mount's own trace, which is text:
 //
 //	#hybridfs-trace 1
 //	#policy lru                  the mount's settings, one a line

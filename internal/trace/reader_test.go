@@ -242,7 +242,7 @@ func FuzzReader(f *testing.F) {
 		var now time.Duration
 		for _, r := range got {
 			require.GreaterOrEqual(t, min(r.Offset, r.Length, r.Offset+r.Length, int64(r.Time-now)), int64(0))
-			require.True(t, !r.IsAccess() || r.Length <= MaxRequestBytes)
+			require.True(t, !r.IsAccess() || r.Length <= maxRequestBytes)
 			now = r.Time
 		}
 	})

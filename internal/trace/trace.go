@@ -1,7 +1,8 @@
 // Package trace reads block traces and records a mount's own.
 //
 // A Reader streams: it holds one buffer of text however long the trace is, and
-// serves one goroutine. A Recorder is safe for concurrent use.
+// serves one goroutine. A Spool keeps what a Reader gave, for any number of
+// goroutines to replay at once. A Recorder is safe for concurrent use.
 package trace
 
 import (
@@ -16,10 +17,10 @@ const BlockSize = 4096
 
 // Input beyond these limits is refused.
 const (
-	// MaxLineBytes is the length of the longest line.
-	MaxLineBytes = 64 << 10
-	// MaxRequestBytes is the length of the longest read or write.
-	MaxRequestBytes = 1 << 30
+	// maxLineBytes is the length of the longest line.
+	maxLineBytes = 64 << 10
+	// maxRequestBytes is the length of the longest read or write.
+	maxRequestBytes = 1 << 30
 )
 
 // Request is one entry of a trace. A volume of a block trace is one file.
