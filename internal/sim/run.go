@@ -69,7 +69,7 @@ func (r *run) simulate(ctx context.Context) (*Result, error) {
 func (r *run) isAsRecorded() bool {
 	m, cfg := r.spool.Mount, r.opts.Engine
 	cfg.Policy = r.policy.online
-	return m != nil && !r.opts.Ideal && m.Matches(cfg, r.layout)
+	return m != nil && !r.opts.Ideal && !r.policy.isBlike && m.Matches(cfg, r.layout)
 }
 
 // build gives the player its cache.

@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -44,4 +46,20 @@ func TestBlikeRunsBesideTheEngine(t *testing.T) {
 	assert.True(t, results[0].Model)
 	assert.Positive(t, results[0].Erasures)
 	assert.InEpsilon(t, results[2].Hits, results[0].Hits, 0.25)
+}
+
+func TestBlikeDoesNotTakeThePaceOfAMountThatRanLRU(t *testing.T) {
+	var text strings.Builder
+	text.WriteString("#hybridfs-trace 1\n#policy lru\n#write-policy persist\n#writeback-delay 1h\n" +
+		"#containers 127\n#container-pages 32\n#capacity-blocks 3279\n")
+	for i := range 10 {
+		fmt.Fprintf(&text, "%d write 1 0 4096 4096\n%d writeback 1 0 0 4096\n", 2*i, 2*i+1)
+	}
+	spool := spoolOf(t, text.String())
+	policies, err := ParsePolicies("lru,blike")
+	require.NoError(t, err)
+	results, err := New(spool, Options{Engine: spool.Mount.Config}).Run(t.Context(), policies, []Size{{}})
+	require.NoError(t, err)
+	assert.EqualValues(t, 10, results[0].BackingWrites, "lru writes back when the mount did")
+	assert.EqualValues(t, 1, results[1].BackingWrites, "blike waits for the delay")
 }
