@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"fmt"
+	"math"
 	"math/big"
 	"runtime"
 	"strings"
@@ -115,7 +116,8 @@ func TestWarmupIsLeftOutOfTheCounts(t *testing.T) {
 
 func TestWriteBackAbsorbsOverwritesUntilItsDelayIsOver(t *testing.T) {
 	var text strings.Builder
-	for second := range 100 {
+	text.WriteString("0,8,4096,r,0\n") // so that the first write is not at time 0
+	for second := 1; second <= 100; second++ {
 		fmt.Fprintf(&text, "0,0,4096,w,%d\n", second)
 	}
 	spool := spoolOf(t, text.String())
@@ -125,6 +127,7 @@ func TestWriteBackAbsorbsOverwritesUntilItsDelayIsOver(t *testing.T) {
 	}
 	assert.EqualValues(t, 100, written(blockcache.Through, time.Hour))
 	assert.EqualValues(t, 1, written(blockcache.Persist, time.Hour))
+	assert.EqualValues(t, 1, written(blockcache.Persist, math.MaxInt64))
 	assert.InDelta(t, 10, written(blockcache.Persist, 10*time.Second), 2)
 }
 

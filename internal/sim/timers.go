@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"math"
 	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
@@ -40,7 +41,8 @@ func (t *timers) play(r trace.Request) error {
 		delete(t.written, r.File)
 	case r.Op == blockcache.OpWrite && !t.written[r.File]:
 		t.written[r.File] = true
-		t.queue = append(t.queue, trace.Request{Event: blockcache.Event{Op: blockcache.OpWriteBack, File: r.File}, Time: r.Time + t.delay})
+		due := r.Time + min(t.delay, math.MaxInt64-r.Time)
+		t.queue = append(t.queue, trace.Request{Event: blockcache.Event{Op: blockcache.OpWriteBack, File: r.File}, Time: due})
 	}
 	return t.change(r)
 }
