@@ -214,14 +214,17 @@ func TestDeletedBlocksAreNotHitAndWarmedOnesAre(t *testing.T) {
 
 func TestParseNamesTheBadPart(t *testing.T) {
 	for text, want := range map[string]string{
-		"max":             "choose one of belady, min, min+",
-		"min:n=2":         "it has no options",
-		"c-t:n=2":         "choose from budget, epbpd, buffer",
-		"min-n:n=0":       `n="0": want a whole number`,
-		"c:buffer":        `buffer="": want a whole number`,
-		"min-t:budget=-1": "want a number of 0 or more",
-		"min-t:epbpd=5%":  "want a number of 0 or more",
-		"c-t:budget=nan":  "want a number of 0 or more",
+		"max":                  "choose one of belady, min, min+",
+		"min:n=2":              "it has no options",
+		"c-t:n=2":              "choose from budget, epbpd, buffer",
+		"min-n:n=0":            `n="0": want a whole number`,
+		"c:buffer":             `buffer="": want a whole number`,
+		"min-t:budget=-1":      "want a number of 0 or more",
+		"min-t:epbpd=5%":       "want a number of 0 or more",
+		"c-t:budget=1e16":      "up to 1e+15",
+		"c-n:n=2,n=3":          "option n is given twice",
+		"c-t:budget=9,epbpd=5": "give budget or epbpd, not both",
+		"c-t:budget=nan":       "want a number of 0 or more",
 	} {
 		_, err := Parse(text)
 		assert.ErrorContains(t, err, want)

@@ -85,11 +85,19 @@ func Parse(text string) (Spec, error) {
 	if !hasOptions {
 		return s, nil
 	}
+	seen := map[string]bool{}
 	for option := range strings.SplitSeq(options, ",") {
 		key, value, _ := strings.Cut(option, "=")
 		if err := s.set(key, value); err != nil {
 			return Spec{}, fmt.Errorf("policy %s: %w", name, err)
 		}
+		if seen[key] {
+			return Spec{}, fmt.Errorf("policy %s: option %s is given twice", name, key)
+		}
+		seen[key] = true
+	}
+	if seen["budget"] && seen["epbpd"] {
+		return Spec{}, fmt.Errorf("policy %s: give budget or epbpd, not both", name)
 	}
 	return s, nil
 }
@@ -137,7 +145,7 @@ func (s *Spec) set(key, value string) error {
 	}
 	var err error
 	if s.budget, err = strconv.ParseFloat(number, 64); err != nil || math.IsNaN(s.budget) || s.budget < 0 || s.budget > mostBudget {
-		return fmt.Errorf("%s=%q: want a number of 0 or more", key, value)
+		return fmt.Errorf("%s=%q: want a number of 0 or more, up to %g", key, value, mostBudget)
 	}
 	return nil
 }
