@@ -69,7 +69,7 @@ type card struct{ Label, Value, Reason string }
 
 func policyCard(p *Page, pick *sim.Result) card {
 	c := card{"Policy", pick.Policy, fmt.Sprintf("It serves %.1f%% of %s from the SSD.", 100*score(pick), scoreName(p.Trace))}
-	if len(where(p.Results, func(r *sim.Result) bool { return !r.Offline && r.Size == pick.Size })) > 1 {
+	if slices.ContainsFunc(online(p.Results), func(r *sim.Result) bool { return r != pick && r.Size == pick.Size }) {
 		c.Reason += " Of the policies with about the most hits, it writes least."
 	}
 	if len(p.Frontier) > 0 && p.Trace.ReadAccesses > 0 {

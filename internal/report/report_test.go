@@ -79,6 +79,15 @@ func TestTheAdviceAdmitsWhatItCannotKnow(t *testing.T) {
 	}
 }
 
+func TestAModelIsNoRivalOfTheAdvisedPolicy(t *testing.T) {
+	model := result(t, "blike", 10, 0.3, 1)
+	model.Model = true
+	text := html(t, page("t", result(t, "lru", 10, 0.3, 2), model))
+	assert.True(t, strings.Contains(text, "<strong>lru</strong>"))
+	assert.False(t, strings.Contains(text, "it writes least"))
+	assert.True(t, strings.Contains(html(t, page("t", model)), "or a model"))
+}
+
 func TestAFileNameStaysText(t *testing.T) {
 	text := html(t, page(`</title><script>alert("x")</script>`, result(t, "lru", 10, 0.3, 1)))
 	assert.False(t, strings.Contains(text, "<script"))
