@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"testing"
 
@@ -45,13 +44,12 @@ func Zipf(seed uint64, requests, blocks int, writes float64) string {
 }
 
 // Public opens a file among the public traces, which are too large to be kept
-// with the source. It skips the test where they are absent.
+// with the source. It skips the test unless HYBRIDFS_TRACES names their directory.
 func Public(tb testing.TB, name string) *os.File {
 	tb.Helper()
-	_, here, _, _ := runtime.Caller(0)
-	dir := filepath.Join(filepath.Dir(here), "..", "..", "..", "..", "shared", "traces")
-	if _, err := os.Stat(dir); err != nil {
-		tb.Skip("the public traces are absent")
+	dir := os.Getenv("HYBRIDFS_TRACES")
+	if dir == "" {
+		tb.Skip("needs the public traces: set HYBRIDFS_TRACES to their directory (see docs/simulator.md)")
 	}
 	file, err := os.Open(filepath.Join(dir, name))
 	require.NoError(tb, err)
