@@ -18,13 +18,13 @@ const (
 
 // Reader streams the requests of a trace.
 type Reader struct {
-	lines  *lineReader
-	sample []line // read ahead for detection, and not yet returned
-	fields fields
-	layout layout
-	parse  parser
-	native *nativeParser // nil for other formats
-	notes  []string
+	lines        *lineReader
+	sample       []line // read ahead for detection, and not yet returned
+	fields       fields
+	layout       layout
+	parse        parser
+	native       *nativeParser // nil for other formats
+	headingNotes []string
 
 	started bool
 	origin  timestamp
@@ -95,30 +95,30 @@ func (r *Reader) chooseLayout(format Format, headings []line) (err error) {
 			return err
 		}
 		if !r.layout.isHeader(h) {
-			r.notes = append(r.notes, fmt.Sprintf("Line %d, %s, was taken for a heading.", h.number, excerpt(h.text)))
+			r.headingNotes = append(r.headingNotes, fmt.Sprintf("Line %d, %s, was taken for a heading.", h.number, excerpt(h.text)))
 		}
 	}
 	r.parse = r.layout.newParser(r.sample)
 	return nil
 }
 
-// Format returns the format that is being read.
-func (r *Reader) Format() Format { return r.layout.format }
+// format returns the format that is being read.
+func (r *Reader) format() Format { return r.layout.format }
 
-// Mount returns the settings of the mount that recorded the trace, or nil.
-func (r *Reader) Mount() *Mount {
+// mount returns the settings of the mount that recorded the trace, or nil.
+func (r *Reader) mount() *Mount {
 	if r.native == nil {
 		return nil
 	}
 	return r.native.mount
 }
 
-// Notes returns, once Next has returned io.EOF, what a user should know about the trace.
-func (r *Reader) Notes() []string {
+// notes returns, once Next has returned io.EOF, what a user should know about the trace.
+func (r *Reader) notes() []string {
 	if r.native != nil {
 		return r.native.notes()
 	}
-	return r.notes
+	return r.headingNotes
 }
 
 // Next returns the next request, or io.EOF. A malformed line is an error that gives its number.

@@ -131,7 +131,7 @@ func TestEveryFormatReadsTheSameHoweverItWasSaved(t *testing.T) {
 			for _, given := range []Format{"", format} {
 				r, got, err := readAll(iotest.OneByteReader(strings.NewReader(save(sample.text))), given)
 				require.NoError(t, err, "%s, %s", format, name)
-				assert.Equal(t, format, r.Format(), name)
+				assert.Equal(t, format, r.format(), name)
 				assert.Equal(t, sample.want, got, "%s, %s", format, name)
 			}
 		}
@@ -195,8 +195,8 @@ func TestAnEndlessLineIsRefusedAtOnce(t *testing.T) {
 func TestAHeaderOrTheCallerSettlesAmbiguity(t *testing.T) {
 	r, _, err := readAll(strings.NewReader("Version;Time;Op;Size;LBN\n1;5;28;512;1\n"), "")
 	require.NoError(t, err)
-	assert.Equal(t, Format("cloudphysics"), r.Format())
-	assert.Empty(t, r.Notes())
+	assert.Equal(t, Format("cloudphysics"), r.format())
+	assert.Empty(t, r.notes())
 
 	_, got, err := readAll(strings.NewReader("1,5,28,512,1\n"), "disksim")
 	require.NoError(t, err)
@@ -206,7 +206,7 @@ func TestAHeaderOrTheCallerSettlesAmbiguity(t *testing.T) {
 func TestASkippedHeadingIsReported(t *testing.T) {
 	r, _, err := readAll(strings.NewReader("\nmy trace\n7\n"), "")
 	require.NoError(t, err)
-	assert.Equal(t, []string{`Line 2, "my trace", was taken for a heading.`}, r.Notes())
+	assert.Equal(t, []string{`Line 2, "my trace", was taken for a heading.`}, r.notes())
 }
 
 func TestTimeNeverRunsBackwards(t *testing.T) {

@@ -72,8 +72,8 @@ func TestARecordingReadsBack(t *testing.T) {
 	for i := range want {
 		assert.Equal(t, want[i], got[i].Event)
 	}
-	assert.Equal(t, someMount(t), *r.Mount())
-	assert.Empty(t, r.Notes())
+	assert.Equal(t, someMount(t), *r.mount())
+	assert.Empty(t, r.notes())
 }
 
 func TestAStalledOutputCostsEventsAndTheTraceSaysWhere(t *testing.T) {
@@ -96,7 +96,7 @@ func TestAStalledOutputCostsEventsAndTheTraceSaysWhere(t *testing.T) {
 		r, got, err := readAll(&out, "")
 		require.NoError(t, err)
 		assert.Zero(t, len(got)-2*queuedEvents)
-		assert.Equal(t, []string{"The recorder fell behind and dropped 7 events, which the replay lacks."}, r.Notes())
+		assert.Equal(t, []string{"The recorder fell behind and dropped 7 events, which the replay lacks."}, r.notes())
 	})
 }
 
@@ -129,7 +129,7 @@ func TestAnUnfinishedOrWarmRecordingIsNoted(t *testing.T) {
 	mount.CachedBytes = BlockSize
 	r, _, err := readAll(io.MultiReader(bytes.NewReader(mount.appendHeader(nil)), strings.NewReader("1 read 1 0 1 1\n")), "")
 	require.NoError(t, err)
-	require.Len(t, r.Notes(), 2)
-	assert.Contains(t, r.Notes()[0], "no end mark")
-	assert.Contains(t, r.Notes()[1], "a replay starts empty")
+	require.Len(t, r.notes(), 2)
+	assert.Contains(t, r.notes()[0], "no end mark")
+	assert.Contains(t, r.notes()[1], "a replay starts empty")
 }
