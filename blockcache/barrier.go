@@ -41,14 +41,14 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 	case skip:
 		return false, nil
 	case logOnly && bypassed:
-		syncedBacking, err = true, f.lockedRound(0)
+		syncedBacking, err = true, f.lockedRound(round{})
 	case !logOnly && owed:
-		syncedBacking, err = true, f.lockedRound(allBlocks)
+		syncedBacking, err = true, f.lockedRound(round{budget: allBlocks, scope: scope})
 	}
 	// Even where backing has it all, the log must not be left holding an older version.
 	if err == nil && c.commitThrough(ticket) != nil {
 		if err = c.leaveLog(); err == nil {
-			syncedBacking, err = true, f.lockedRound(allBlocks)
+			syncedBacking, err = true, f.lockedRound(wholeRound)
 		}
 	}
 	c.mu.Lock()
@@ -57,15 +57,9 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 	return syncedBacking, err
 }
 
-func (f *File) lockedRound(budget int) error {
-	f.work.flushing.Lock()
-	defer f.work.flushing.Unlock()
-	return f.round(budget)
-}
-
 // Flush writes the file back, and returns once the log knows.
 func (f *File) Flush() error {
-	if err := f.lockedRound(allBlocks); err != nil {
+	if err := f.lockedRound(wholeRound); err != nil {
 		return err
 	}
 	return f.cache.Commit()

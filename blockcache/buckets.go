@@ -106,7 +106,7 @@ func (c *Cache) writeBackBuckets() error {
 	if len(files) == 0 {
 		return nil
 	}
-	return c.runRound(files, allBlocks, func(int) {})
+	return c.runRound(files, wholeRound)
 }
 
 // takeEvicted is job.take for the blocks of evicted buckets. Cache.mu is held.

@@ -38,7 +38,7 @@ func (f *File) clearWayFlushing(from, to blockNo) error {
 		return nil
 	}
 	// A damaged block elsewhere in the file is no obstacle.
-	if err := f.round(allBlocks); err != nil && (!errors.Is(err, errDirtyLost) || f.inTheWay(from, to)) {
+	if err := f.writeBack(wholeRound); err != nil && (!errors.Is(err, errDirtyLost) || f.inTheWay(from, to)) {
 		return err
 	}
 	return nil
@@ -48,22 +48,13 @@ func (f *File) clearWayFlushing(from, to blockNo) error {
 // replace the cached blocks that it touches. The caller holds changing.
 func (f *File) bypass(flags WriteFlags, change func(h hdd.Handle) error) error {
 	c, w := f.cache, f.work
-	h, announced, err := f.beginModifying(hdd.ForWrite)
-	if err != nil {
-		return err
-	}
-	defer f.backing().Release()
-	err = c.Await(announced)
-	w.shaping.Lock()
-	defer w.shaping.Unlock()
-	if err == nil {
+	return f.modify(hdd.ForWrite, func(h hdd.Handle) error {
 		c.mu.Lock()
 		w.bypassing = true
 		w.version++
 		c.mu.Unlock()
-		err = change(h)
-	}
-	f.endModifying(h, func(now fingerprint) {
+		return change(h)
+	}, func(now fingerprint) {
 		w.bypassing = false
 		w.version++
 		w.directs++
@@ -78,6 +69,22 @@ func (f *File) bypass(flags WriteFlags, change func(h hdd.Handle) error) error {
 		}
 		c.awaitSync(f)
 	})
+}
+
+// modify runs change between beginModifying and endModifying, which gets update.
+func (f *File) modify(access hdd.Access, change func(h hdd.Handle) error, update func(now fingerprint)) error {
+	h, announced, err := f.beginModifying(access)
+	if err != nil {
+		return err
+	}
+	defer f.backing().Release()
+	err = f.cache.Await(announced)
+	f.work.shaping.Lock()
+	defer f.work.shaping.Unlock()
+	if err == nil {
+		err = change(h)
+	}
+	f.endModifying(h, update)
 	return err
 }
 

@@ -17,6 +17,8 @@ import (
 type Disk interface {
 	// Sync makes each file durable, with its names, and returns each one's error.
 	Sync(files []Backing, handles []hdd.Handle) []error
+	// SyncData is Sync for one file whose times need not become durable.
+	SyncData(file Backing, handle hdd.Handle) error
 	// Checkpoint makes durable all that only notes record so far.
 	Checkpoint() error
 	// Revoke records, somewhere else than on the SSD, that the log of this Token must not be used again.

@@ -133,7 +133,7 @@ func (c *Cache) outliveLease() bool {
 		f.changed()
 		c.mu.Unlock()
 		// A file that fails stays pending, so no barrier on it succeeds before a later round has.
-		_ = f.lockedRound(allBlocks)
+		_ = f.lockedRound(wholeRound)
 		f.Close()
 	}
 	return true

@@ -72,7 +72,7 @@ func (r *Replay) endRound(f *File) error {
 	}
 	delete(r.rounds, f)
 	if j.handle != nil {
-		if j.err = j.finish(j.write(r.zeros, func(int) {})); j.err == nil {
+		if j.err = j.finish(j.write(r.zeros, nil)); j.err == nil {
 			j.settle(nil)
 		}
 	}

@@ -70,8 +70,9 @@ func (b *bench) afterPowerCut(seed uint64) *bench {
 func (b *bench) Sync(_ []Backing, handles []hdd.Handle) []error {
 	return b.machine.Disk().SyncEach(handles)
 }
-func (b *bench) Checkpoint() error   { return nil }
-func (b *bench) Revoke(string) error { return nil }
+func (b *bench) SyncData(_ Backing, h hdd.Handle) error { return h.SyncData() }
+func (b *bench) Checkpoint() error                      { return nil }
+func (b *bench) Revoke(string) error                    { return nil }
 
 type benchFile struct {
 	bench  *bench

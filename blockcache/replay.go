@@ -180,7 +180,7 @@ func (r *Replay) play(e Event) error {
 		if r.rounds[f] != nil {
 			return r.endRound(f)
 		}
-		return f.lockedRound(allBlocks)
+		return f.lockedRound(wholeRound)
 	case OpTruncate, OpDiscard:
 		if e.Op == OpTruncate {
 			to = endOfBlocks
@@ -299,5 +299,6 @@ func (b replayBacking) Name() string                           { return fmt.Spri
 type replayDisk struct{}
 
 func (replayDisk) Sync(files []Backing, _ []hdd.Handle) []error { return make([]error, len(files)) }
+func (replayDisk) SyncData(Backing, hdd.Handle) error           { return nil }
 func (replayDisk) Revoke(string) error                          { return nil }
 func (replayDisk) Checkpoint() error                            { return nil }

@@ -106,7 +106,7 @@ func (f *File) truncateLogged(size int64, flags WriteFlags) error {
 		return err
 	}
 	if flags&Direct != 0 || !c.cfg.WritePolicy.Absorbs() {
-		return f.round(allBlocks)
+		return f.writeBack(wholeRound)
 	}
 	return nil
 }
@@ -201,19 +201,7 @@ func (f *File) SetMtime(t hdd.Time, flags WriteFlags) error {
 	} else if logged {
 		return nil
 	}
-	h, announced, err := f.beginModifying(hdd.ForRead)
-	if err != nil {
-		return err
-	}
-	defer f.backing().Release()
-	err = c.Await(announced)
-	w.shaping.Lock()
-	defer w.shaping.Unlock()
-	if err == nil {
-		err = setMtime(h, t)
-	}
-	f.endModifying(h, func(fingerprint) {})
-	return err
+	return f.modify(hdd.ForRead, func(h hdd.Handle) error { return setMtime(h, t) }, func(fingerprint) {})
 }
 
 // SetTimesToNow is utimensat with UTIME_NOW, which backing allows to all who may write the file.

@@ -95,11 +95,11 @@ func (c *Cache) writeBackDue() (next time.Time, err error) {
 		}
 		return next, err
 	}
-	pace := c.yield
-	if urgent || c.cfg.Manual {
-		pace = func(int) {}
+	r := round{budget: roundBlocks}
+	if !urgent && !c.cfg.Manual {
+		r.pace = c.yield
 	}
-	return c.cfg.Now(), cmp.Or(c.runRound(files, roundBlocks, pace), err)
+	return c.cfg.Now(), cmp.Or(c.runRound(files, r), err)
 }
 
 // awaitSync enters a file for the barrier that persist runs by itself. The log's commits do not cover a direct change.
@@ -140,7 +140,7 @@ func (c *Cache) syncBypassed() (next time.Time, err error) {
 	}
 	c.mu.Unlock()
 	if len(files) > 0 {
-		err = c.runRound(files, 0, func(int) {})
+		err = c.runRound(files, round{})
 	}
 	return next, err
 }
@@ -159,7 +159,7 @@ func (c *Cache) yield(blocks int) {
 }
 
 // runRound writes back files that are locked and counted as used, and lets go of them.
-func (c *Cache) runRound(files []*File, budget int, pace func(int)) error {
+func (c *Cache) runRound(files []*File, r round) error {
 	c.mu.Lock()
 	slices.SortFunc(files, func(a, b *File) int {
 		if c.cfg.FlushOrder == LeastRecent {
@@ -169,7 +169,7 @@ func (c *Cache) runRound(files []*File, budget int, pace func(int)) error {
 	})
 	c.mu.Unlock()
 	var failures []error
-	for i, err := range c.writeBack(files, budget, pace) {
+	for i, err := range c.writeBack(files, r) {
 		if err != nil && !errors.Is(err, ErrStale) {
 			failures = append(failures, fmt.Errorf("%q: %w", files[i].backing().Name(), err))
 		}
@@ -229,11 +229,11 @@ func (c *Cache) Drain(ctx context.Context, choose func(Backing) bool, progress f
 		for _, f := range batch {
 			f.work.flushing.Lock()
 		}
-		first = cmp.Or(first, c.runRound(batch, allBlocks, func(blocks int) {
+		first = cmp.Or(first, c.runRound(batch, round{budget: allBlocks, pace: func(blocks int) {
 			if left = max(left-blocks, 0); progress != nil {
 				progress(int64(left) * blockSize)
 			}
-		}))
+		}}))
 	}
 	return first
 }

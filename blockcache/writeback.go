@@ -29,6 +29,8 @@ type job struct {
 	evicted []blockNo
 	// lost is set if a damaged block had to be left out.
 	lost bool
+	// timesOwed is set if the sync leaves the times out.
+	timesOwed bool
 
 	// The rest is the file as it was when the job was taken.
 	ranges []extent
@@ -41,21 +43,38 @@ type job struct {
 	taken           time.Time
 }
 
-// round is writeBack for one file.
-func (f *File) round(budget int) error {
-	return f.cache.writeBack([]*File{f}, budget, func(int) {})[0]
+// round says how much one write-back does.
+type round struct {
+	// budget is the most dirty blocks that it takes.
+	budget int
+	// scope may be DataOnly for a single file, whose times then stay owed.
+	scope Scope
+	// pace, unless nil, is called after each write.
+	pace func(blocks int)
 }
 
-// writeBack takes up to budget dirty blocks of the files to backing, with their
-// sizes and times, and syncs them. It calls pace after each write, and returns
-// each file's error. The caller holds every file's flushing lock.
+// wholeRound leaves nothing owed that was owed when it began.
+var wholeRound = round{budget: allBlocks}
+
+// writeBack is Cache.writeBack for one file.
+func (f *File) writeBack(r round) error { return f.cache.writeBack([]*File{f}, r)[0] }
+
+func (f *File) lockedRound(r round) error {
+	f.work.flushing.Lock()
+	defer f.work.flushing.Unlock()
+	return f.writeBack(r)
+}
+
+// writeBack takes dirty blocks of the files to backing, with their sizes and
+// times, and syncs them. It returns each file's error. The caller holds every
+// file's flushing lock.
 //
 // Writers go on meanwhile:
 //  1. Taking a job marks its blocks as flushing. Reclaim moves that mark with the block.
 //  2. An overwrite is a new page without the mark. The job writes whichever
 //     version it finds, so backing gets at least what was there when it began.
 //  3. After the sync, only pages that still have the mark turn clean.
-func (c *Cache) writeBack(files []*File, budget int, pace func(blocks int)) []error {
+func (c *Cache) writeBack(files []*File, r round) []error {
 	jobs := make([]job, len(files))
 	var announced Ticket
 	for i, f := range files {
@@ -72,13 +91,18 @@ func (c *Cache) writeBack(files []*File, budget int, pace func(blocks int)) []er
 	var handles []hdd.Handle
 	for i := range jobs {
 		if j := &jobs[i]; j.handle != nil {
-			budget -= j.take(budget)
-			if j.err = j.finish(j.write(buffer, pace)); j.err == nil {
+			r.budget -= j.take(r.budget)
+			if j.err = j.finish(j.write(buffer, r.pace)); j.err == nil {
 				written, backings, handles = append(written, j), append(backings, j.backing), append(handles, j.handle)
 			}
 		}
 	}
-	if len(written) > 0 {
+	switch {
+	case len(written) == 0:
+	case r.scope == DataOnly && !written[0].state.is(flagCut):
+		written[0].timesOwed = true
+		written[0].settle(c.disk.SyncData(backings[0], handles[0]))
+	default:
 		for i, err := range c.disk.Sync(backings, handles) {
 			written[i].settle(err)
 		}
@@ -183,7 +207,9 @@ func (j *job) write(buffer []byte, pace func(blocks int)) error {
 		f.counters.backingWritten += uint64(n)
 		c.stats.BackingWriteBytes += uint64(n)
 		c.mu.Unlock()
-		pace(blocks)
+		if pace != nil {
+			pace(blocks)
+		}
 		return err
 	}
 	for _, r := range j.ranges {
@@ -256,7 +282,10 @@ func (j *job) settle(err error) {
 	if w.truncations == j.truncations {
 		f.backed = max(f.backed, j.state.size)
 	}
-	if w.modifying == 0 && !w.blind && w.directs == j.directsAtFinish && !j.lost {
+	if j.timesOwed {
+		// A crash may still bring back an older fingerprint, so the writing flag stays too.
+		f.flags |= flagTimed
+	} else if w.modifying == 0 && !w.blind && w.directs == j.directsAtFinish && !j.lost {
 		f.flags &^= flagWriting
 		if f.mtime == j.state.mtime && !f.holdsData() {
 			f.flags &^= flagTimed
@@ -330,7 +359,7 @@ func (j *job) end() error {
 		c.wakeWriteback.ring()
 	case w.queue != nil && j.handle != nil:
 		w.stall, w.retries, w.retryAt = nil, 0, time.Time{}
-		if j.complete {
+		if j.complete && !j.timesOwed {
 			w.since = j.taken
 			c.pending.MoveToBack(w.queue)
 		}

@@ -121,6 +121,8 @@ type Content interface {
 	// Sync is fsync: a file's bytes and attributes, or a directory's entries
 	// and attributes. It promises nothing about the handle's own name.
 	Sync() error
+	// SyncData is fdatasync: a file's bytes and size, but not its times.
+	SyncData() error
 }
 
 // Attributes holds the calls on the inode.

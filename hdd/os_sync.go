@@ -20,6 +20,11 @@ func (h *osHandle) Sync() error {
 	return h.fsync()
 }
 
+func (h *osHandle) SyncData() error {
+	defer h.disk.head.sync()
+	return h.call("fdatasync", func() error { return unix.Fdatasync(h.fd) })
+}
+
 func (h *osHandle) fsync() error {
 	err := h.call("fsync", func() error { return unix.Fsync(h.fd) })
 	if h.isDir && (errors.Is(err, unix.EINVAL) || errors.Is(err, errors.ErrUnsupported)) {

@@ -38,15 +38,22 @@ func (d disk) Sync(files []blockcache.Backing, handles []hdd.Handle) []error {
 	return []error{d.groups.join(files[0], handles[0], d.syncFiles)}
 }
 
+func (d disk) SyncData(file blockcache.Backing, h hdd.Handle) error {
+	d.journal.mu.Lock()
+	needsNames := d.journal.needsNames(file)
+	d.journal.mu.Unlock()
+	if needsNames {
+		return d.groups.join(file, h, d.syncFiles)
+	}
+	return h.SyncData()
+}
+
 // syncFiles takes the directories along if any of the files needs them, so that all share one commit of the disk's journal.
 func (d disk) syncFiles(files []blockcache.Backing, handles []hdd.Handle) []error {
 	j := &d.journal
 	j.mu.Lock()
 	upTo := j.now()
-	needsNames := slices.ContainsFunc(files, func(b blockcache.Backing) bool {
-		in, ok := b.(*inode)
-		return ok && j.namesUnsynced(in)
-	})
+	needsNames := slices.ContainsFunc(files, j.needsNames)
 	j.mu.Unlock()
 	var errs []error
 	if needsNames {
@@ -66,6 +73,11 @@ func (d disk) syncFiles(files []blockcache.Backing, handles []hdd.Handle) []erro
 
 // namesUnsynced reports whether a power cut could still change how the inode is reached. The caller holds journal.mu.
 func (j *journal) namesUnsynced(in *inode) bool { return max(in.named, j.unlogged) > j.synced }
+
+func (j *journal) needsNames(file blockcache.Backing) bool {
+	in, ok := file.(*inode)
+	return ok && j.namesUnsynced(in)
+}
 
 // markSynced notes that the inodes' own changes up to a stamp are durable.
 func (v *Volume) markSynced(inodes []*inode, upTo stamp) {

@@ -130,3 +130,31 @@ func TestAChmodOutlivesTheOnlyNameThatWeKnew(t *testing.T) {
 	require.NoError(t, err)
 	require.EqualValues(t, 0o601, attr.Mode&0o7777)
 }
+
+func TestADataBarrierSparesTheDisksJournalAndLeavesTheTimeOwed(t *testing.T) {
+	for _, writes := range []blockcache.WritePolicy{blockcache.Flush, blockcache.Through, blockcache.Around} {
+		t.Run(writes.String(), func(t *testing.T) {
+			b := newBench(t, writes)
+			f := b.create("f", blocksOf(1, 2))
+			require.NoError(t, b.SyncData(f))
+			b.afterPowerCut().requireContent(blocksOf(1, 2), "f")
+
+			_, err := b.Write(f, blocksOf(2, 3), 0)
+			require.NoError(t, err)
+			b.once(fake.Backing, "Sync", func() error { return syscall.EIO })
+			require.NoError(t, b.SyncData(f), "it needs no fsync")
+			b.machine.SetHook(nil)
+			b.afterPowerCut().requireContent(blocksOf(2, 3), "f")
+			content, err := b.machine.PowerCut(0).ReadFile("f")
+			require.NoError(t, err)
+			require.Equal(t, blocksOf(2, 3), content, "on backing alone")
+
+			b.sync("f")
+			shown, err := b.GetAttr(f)
+			require.NoError(t, err)
+			durable, err := b.machine.PowerCut(0).Outsider().Root().StatAt("f")
+			require.NoError(t, err)
+			require.Equal(t, shown.Mtime, durable.Mtime)
+		})
+	}
+}
