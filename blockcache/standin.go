@@ -8,7 +8,7 @@ import (
 	"github.com/hybridfs/hybridfs/policy"
 )
 
-// This file lets a mount serve reads while a large cache is still being loaded.
+// This file lets a mount work while a large cache is still being loaded.
 
 // Glance is what a cache's superblock says.
 type Glance struct {
@@ -36,10 +36,16 @@ func (f *File) Known() (hdd.Attr, uint64) {
 	return hdd.Attr{Size: f.base.size, Mtime: f.base.mtime, Ctime: f.base.ctime}, f.work.generation
 }
 
-// StandIn returns a cache that holds nothing and passes reads through to backing. It takes no writes.
-func StandIn(cfg Config) *Cache {
-	layout := LayoutForBlocks(1, cfg.Policy, minPages, 0)
-	c := newCache(nil, layout, Config{Policy: cfg.Policy, Now: cfg.Now, Logger: cfg.Logger})
-	c.failure = errStandIn
+// standInBlocks only sets the room for notes, and the length from which a write is a stream.
+const standInBlocks = 32768
+
+// StandIn returns a running cache that holds nothing. Like one whose SSD has
+// failed, it passes all reads and writes through to backing.
+func StandIn(cfg Config, disk Disk) *Cache {
+	c := newCache(nil, LayoutForBlocks(standInBlocks, cfg.Policy, 0, 0), Config{
+		Policy: cfg.Policy, WritePolicy: cfg.WritePolicy, RoundFiles: cfg.RoundFiles, Now: cfg.Now, Logger: cfg.Logger, Manual: cfg.Manual,
+	})
+	c.disk, c.failure, c.left, c.invalidated = disk, errStandIn, true, true
+	c.Resume()
 	return c
 }

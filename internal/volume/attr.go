@@ -19,10 +19,11 @@ type Change struct {
 
 // GetAttr returns the node's attributes.
 func (v *Volume) GetAttr(n *Node) (Attr, error) {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
-	in := n.inode
+	defer v.loader.enter().leave()
+	return v.attrOf(n.inode)
+}
+
+func (v *Volume) attrOf(in *inode) (Attr, error) {
 	attr, err := in.stat()
 	if err == nil && in.file != nil && v.opts.Revalidate >= 0 {
 		err = in.file.Revalidate(attr)
@@ -37,9 +38,11 @@ func (v *Volume) GetAttr(n *Node) (Attr, error) {
 // SetAttr changes owner, mode, size and times, in that order.
 func (v *Volume) SetAttr(n *Node, c Change) (Attr, error) {
 	in := n.inode
-	if err := v.writable(); err != nil {
+	p, err := v.enterToSet(in, c)
+	if err != nil {
 		return Attr{}, err
 	}
+	defer p.leave()
 	if c.Mode != nil || c.UID != nil || c.GID != nil {
 		if err := v.setOwnership(in, c); err != nil {
 			return Attr{}, err
@@ -53,7 +56,14 @@ func (v *Volume) SetAttr(n *Node, c Change) (Attr, error) {
 	if err := v.setTimes(in, c.Atime, c.Mtime); err != nil {
 		return Attr{}, err
 	}
-	return v.GetAttr(n)
+	return v.attrOf(in)
+}
+
+func (v *Volume) enterToSet(in *inode, c Change) (pass, error) {
+	if c.Size != nil {
+		return v.enterToWrite(in)
+	}
+	return v.enterToChange(in)
 }
 
 func (v *Volume) setTimes(in *inode, atime, mtime *hdd.Time) error {
@@ -189,9 +199,11 @@ func (v *Volume) ListXattrs(n *Node) (names []string, err error) {
 
 // SetXattr takes the flags of setxattr.
 func (v *Volume) SetXattr(n *Node, name string, value []byte, flags int) error {
-	if err := v.writable(); err != nil {
+	p, err := v.enterToChange(n.inode)
+	if err != nil {
 		return err
 	}
+	defer p.leave()
 	if name == "security.capability" {
 		if err := v.beforePrivilege(n.inode); err != nil {
 			return err
@@ -202,8 +214,10 @@ func (v *Volume) SetXattr(n *Node, name string, value []byte, flags int) error {
 
 // RemoveXattr removes an extended attribute.
 func (v *Volume) RemoveXattr(n *Node, name string) error {
-	if err := v.writable(); err != nil {
+	p, err := v.enterToChange(n.inode)
+	if err != nil {
 		return err
 	}
+	defer p.leave()
 	return v.alterLogged(n.inode, false, func(h hdd.Handle) error { return h.RemoveXattr(name) })
 }

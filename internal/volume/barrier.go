@@ -26,9 +26,7 @@ func (v *Volume) logSuffices() bool {
 }
 
 func (v *Volume) barrier(in *inode, scope blockcache.Scope) error {
-	if err := v.loader.await(); err != nil {
-		return err
-	}
+	defer v.loader.enter().leave()
 	// A checkpoint changes notes, so it comes before the commit.
 	fast := v.logSuffices()
 	var slow string

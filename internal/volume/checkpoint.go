@@ -282,6 +282,12 @@ func (v *Volume) wakeCheckpoint() {
 	}
 }
 
+func (v *Volume) startCheckpoints() {
+	if !v.opts.Cache.Manual {
+		v.running.Go(v.checkpointLoop)
+	}
+}
+
 // checkpointLoop sleeps while there is nothing to sync or prune.
 func (v *Volume) checkpointLoop() {
 	for failing := false; ; {
@@ -295,15 +301,15 @@ func (v *Volume) checkpointLoop() {
 			return
 		case <-time.After(checkpointDelay):
 		}
+		p := v.loader.enter()
 		err := v.tend()
+		p.leave()
 		if err != nil && !failing {
 			v.log.Warn("the backing directory cannot be synced; this will be retried", "error", err)
 		}
 		failing = err != nil
-		v.journal.mu.Lock()
-		if len(v.journal.records)+len(v.journal.unsynced) > 0 {
+		if !v.journal.settled() {
 			v.wakeCheckpoint()
 		}
-		v.journal.mu.Unlock()
 	}
 }

@@ -19,9 +19,7 @@ func (in *inode) regular() error {
 
 // Read fills p from off on. It is short only at the end of the file.
 func (v *Volume) Read(n *Node, p []byte, off int64) (int, error) {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
+	defer v.loader.enter().leave()
 	if err := n.inode.regular(); err != nil {
 		return 0, err
 	} else if off < 0 {
@@ -39,7 +37,7 @@ func (v *Volume) WriteKeepingTimes(n *Node, p []byte, off int64) (int, error) {
 }
 
 func (v *Volume) write(in *inode, p []byte, off int64, how blockcache.WriteFlags) (n int, err error) {
-	err = v.modify(in, int64(len(p)), func(flags blockcache.WriteFlags) error {
+	err = v.modifyContent(in, int64(len(p)), func(flags blockcache.WriteFlags) error {
 		n, err = in.file.Write(p, off, flags|how)
 		return err
 	})
@@ -62,27 +60,32 @@ func (v *Volume) allocate(in *inode, mode uint32, off, length int64, how blockca
 	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
 		takes = 0
 	}
-	return v.modify(in, takes, func(flags blockcache.WriteFlags) error {
+	return v.modifyContent(in, takes, func(flags blockcache.WriteFlags) error {
 		return in.file.Allocate(mode, off, length, flags|how)
 	})
 }
 
 // Find is lseek with SEEK_DATA or SEEK_HOLE.
 func (v *Volume) Find(n *Node, off int64, whence int) (int64, error) {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
+	defer v.loader.enter().leave()
 	if err := n.inode.regular(); err != nil {
 		return 0, err
 	}
 	return n.inode.file.Find(off, whence)
 }
 
-// modify runs a change to a regular file that may need so many bytes of backing.
-func (v *Volume) modify(in *inode, bytes int64, change func(flags blockcache.WriteFlags) error) error {
-	if err := v.writable(); err != nil {
+// modifyContent is modify for a caller that has no pass yet.
+func (v *Volume) modifyContent(in *inode, bytes int64, change func(flags blockcache.WriteFlags) error) error {
+	p, err := v.enterToWrite(in)
+	if err != nil {
 		return err
 	}
+	defer p.leave()
+	return v.modify(in, bytes, change)
+}
+
+// modify runs a change to a regular file that may need so many bytes of backing.
+func (v *Volume) modify(in *inode, bytes int64, change func(flags blockcache.WriteFlags) error) error {
 	if err := in.regular(); err != nil {
 		return err
 	}

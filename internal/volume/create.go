@@ -17,10 +17,12 @@ const setIDBits = syscall.S_ISUID | syscall.S_ISGID
 
 // lockEntries starts a change to a directory's entries, and returns the function that ends it.
 func (v *Volume) lockEntries(dir *inode) (unlock func(), err error) {
-	if err := v.writable(); err != nil {
+	p, err := v.enterToChange(dir)
+	if err != nil {
 		return nil, err
 	}
 	if err := v.relieve(); err != nil {
+		p.leave()
 		return nil, err
 	}
 	v.names.RLock()
@@ -28,6 +30,7 @@ func (v *Volume) lockEntries(dir *inode) (unlock func(), err error) {
 	return func() {
 		dir.entries.Unlock()
 		v.names.RUnlock()
+		p.leave()
 	}, nil
 }
 
@@ -95,6 +98,7 @@ func (v *Volume) make(l link, caller Caller, access hdd.Access, mk func(dir hdd.
 			return err
 		}
 		v.update(func(*[]*inode) { in.unproven = false })
+		in.outdated.Store(true)
 		if _, err := v.descriptors.Adopt(&in.descriptor, h, access); err == nil {
 			in.Release()
 		}

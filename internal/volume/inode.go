@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -27,7 +28,9 @@ type inode struct {
 	file *blockcache.File
 	// generations counts the outside changes that a stand-in for file has seen.
 	generations uint64
-	descriptor  hdd.Descriptor
+	// outdated is set once no crash can leave the file with a fingerprint from before the mount.
+	outdated   atomic.Bool
+	descriptor hdd.Descriptor
 
 	// entries is shared by lookups in a directory, and held by changes to it.
 	entries sync.RWMutex

@@ -198,6 +198,13 @@ func (r *record) setAttrs(attr hdd.Attr) { r.mode, r.uid, r.gid = attr.Mode&0o77
 
 // The functions below take journal.mu.
 
+// settled reports that backing needs nothing more.
+func (j *journal) settled() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return len(j.records)+len(j.unsynced) == 0
+}
+
 // changedNames records a change to names that no note holds. in may be nil.
 func (v *Volume) changedNames(reason string, in *inode, dirs ...*inode) {
 	j := &v.journal

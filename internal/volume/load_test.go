@@ -44,6 +44,7 @@ func warmCache(t *testing.T, content []byte) *fake.Machine {
 }
 
 // holdLoading blocks reads of containers until the result is sent the error to give them.
+// A read that it has caught stays blocked under a later hook.
 func holdLoading(m *fake.Machine) chan<- error {
 	release := make(chan error, 1)
 	m.SetHook(func(call fake.Call) error {
@@ -72,9 +73,7 @@ func TestReadsAreServedWhileTheCacheLoads(t *testing.T) {
 	require.Equal(t, "ok", v.Stats().Health)
 
 	release <- nil
-	_, err := v.Write(same, []byte{1}, 0)
-	require.NoError(t, err)
-	require.False(t, v.Stats().Loading)
+	awaitLoaded(t, v)
 	_, got = readWhole(t, v, "same")
 	require.Equal(t, old, got)
 	require.Zero(t, v.Counters(same).ReadMisses, "a file that was already open finds its blocks")
@@ -89,6 +88,7 @@ func TestReadsAreServedWhileTheCacheLoads(t *testing.T) {
 func TestACacheWithDirtyDataIsLoadedBeforeTheMount(t *testing.T) {
 	m := warmCache(t, []byte("old"))
 	v := openLoadingBehind(t, m)
+	awaitLoaded(t, v)
 	n, _ := readWhole(t, v, "same")
 	_, err := v.Write(n, []byte("new"), 0)
 	require.NoError(t, err)
@@ -109,14 +109,139 @@ func TestACacheWithDirtyDataIsLoadedBeforeTheMount(t *testing.T) {
 	}
 }
 
-func TestAFailedLoadLeavesReadsAndRefusesChanges(t *testing.T) {
+func TestAFailedLoadLeavesTheMountWorkingOnBacking(t *testing.T) {
 	m := warmCache(t, []byte("old"))
 	release := holdLoading(m)
 	v := openLoadingBehind(t, m)
 	release <- syscall.EIO
-	require.ErrorIs(t, v.Unlink(v.Root(), "same"), syscall.EIO)
-	_, got := readWhole(t, v, "same")
-	require.Equal(t, "old", string(got))
+	require.ErrorContains(t, v.Warm(t.Context(), v.Root(), nil), "cannot be loaded")
 	require.Equal(t, "ssd failed", v.Stats().Health)
-	require.ErrorContains(t, v.Close(nil), "cannot be loaded")
+	overwrite(t, v, "changed", "new")
+	require.NoError(t, v.Close(nil))
+	requireLoaded(t, m.PowerCut(0), "changed", "new")
+}
+
+func overwrite(t *testing.T, v *volume.Volume, name, content string) *volume.Node {
+	n, _ := readWhole(t, v, name)
+	// Size and mtime stay, so only the ctime can tell the cache.
+	_, err := v.WriteKeepingTimes(n, []byte(content), 0)
+	require.NoError(t, err)
+	return n
+}
+
+// awaitLoaded relies on a command that needs the cache.
+func awaitLoaded(t *testing.T, v *volume.Volume) {
+	require.NoError(t, v.Flush(t.Context(), v.Root(), nil))
+	require.False(t, v.Stats().Loading)
+}
+
+func requireLoaded(t *testing.T, m *fake.Machine, name, want string) {
+	t.Helper()
+	v := openLoadingBehind(t, m)
+	awaitLoaded(t, v)
+	_, got := readWhole(t, v, name)
+	require.Equal(t, want, string(got))
+	require.NoError(t, v.Close(nil))
+}
+
+func TestChangesAreMadeWhileTheCacheLoads(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	release := holdLoading(m)
+	v := openLoadingBehind(t, m)
+	changed := overwrite(t, v, "changed", "new")
+	require.NoError(t, v.SyncData(changed))
+	requireLoaded(t, m.PowerCut(0), "changed", "new")
+	made := map[string]*volume.Node{}
+	for _, name := range []string{"made", "deleted"} {
+		n, _, err := v.Create(v.Root(), name, 0o644, volume.Caller{})
+		require.NoError(t, err)
+		_, err = v.Write(n, []byte(name), 0)
+		require.NoError(t, err)
+		made[name] = n
+	}
+	require.NoError(t, v.Rename(v.Root(), "made", v.Root(), "moved", 0))
+	require.NoError(t, v.Unlink(v.Root(), "deleted"))
+	require.NoError(t, v.Sync(made["made"]))
+	requireLoaded(t, m.PowerCut(0), "moved", "made")
+	require.True(t, v.Stats().Loading)
+
+	release <- nil
+	awaitLoaded(t, v)
+	_, got := readWhole(t, v, "changed")
+	require.Equal(t, "new", string(got))
+	for name, n := range made {
+		_, err := v.Write(n, []byte("!"), int64(len(name)))
+		require.NoError(t, err)
+		require.NoError(t, v.Sync(n))
+		got := make([]byte, 20)
+		size, err := v.Read(n, got, 0)
+		require.NoError(t, err)
+		require.Equal(t, name+"!", string(got[:size]))
+	}
+	require.NotZero(t, v.Counters(made["made"]).DirtyBytes, "writes are absorbed again")
+	requireLoaded(t, m.PowerCut(0), "moved", "made!")
+	require.NoError(t, v.Close(nil))
+	require.Zero(t, m.OpenHandles())
+}
+
+func TestAnEarlyWriteThatIsCutShortLeavesNoOldBlockTrusted(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	release := holdLoading(m)
+	v := openLoadingBehind(t, m)
+	overwrite(t, v, "changed", "new")
+	for seed := range uint64(60) {
+		after := m.PowerCut(seed)
+		onDisk, err := after.ReadFile("changed")
+		require.NoError(t, err)
+		requireLoaded(t, after, "changed", string(onDisk))
+	}
+	release <- nil
+	require.NoError(t, v.Close(nil))
+}
+
+func TestTheCacheDoesNotTakeOverWhileBackingOwesASync(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	release := holdLoading(m)
+	v := openLoadingBehind(t, m)
+	changed := overwrite(t, v, "changed", "new")
+	refused := make(chan struct{})
+	m.SetHook(func(call fake.Call) error {
+		if call.Op != "Sync" || call.Device != fake.Backing {
+			return nil
+		}
+		m.SetHook(nil)
+		close(refused)
+		return syscall.EIO
+	})
+	release <- nil
+	<-refused
+	require.ErrorIs(t, v.Sync(changed), syscall.EIO, "the loss reaches the application")
+	require.NoError(t, v.Close(nil))
+}
+
+// The kernel may still hold the node of a file that was given up, beside that of its successor.
+func TestARetiredInodeDoesNotShareItsSuccessorsFile(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	release := holdLoading(m)
+	v := openLoadingBehind(t, m)
+	outside := m.Outsider().Root()
+	require.NoError(t, outside.Link("changed", outside, "alias"))
+	retired, _ := readWhole(t, v, "changed")
+	// The unlink takes it for the last name, since the other is made only after its look.
+	require.NoError(t, outside.Unlink("alias"))
+	m.SetHook(func(call fake.Call) error {
+		if call.Op == "Unlink" {
+			return outside.Link("changed", outside, "alias")
+		}
+		return nil
+	})
+	require.NoError(t, v.Unlink(v.Root(), "changed"))
+	successor, _ := readWhole(t, v, "alias")
+	require.NotEqual(t, retired.ID(), successor.ID())
+	release <- nil
+	awaitLoaded(t, v)
+	v.Forget(retired, 1)
+	overwrite(t, v, "alias", "new")
+	require.NoError(t, v.Close(nil))
+	requireLoaded(t, m.PowerCut(0), "alias", "new")
 }

@@ -43,9 +43,7 @@ func (v *Volume) Node(id NodeID) *Node {
 
 // Nodes returns the regular files that have not been forgotten.
 func (v *Volume) Nodes() []NodeID {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
+	defer v.loader.enter().leave()
 	v.nodesMu.RLock()
 	defer v.nodesMu.RUnlock()
 	var ids []NodeID
@@ -77,9 +75,7 @@ func (v *Volume) nodeFor(in *inode, generation uint64) *Node {
 
 // Forget gives back count of the times that the node was returned.
 func (v *Volume) Forget(n *Node, count uint64) {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
+	defer v.loader.enter().leave()
 	v.update(func(dead *[]*inode) {
 		if n.lookups == 0 || n.inode == v.root {
 			return
@@ -99,9 +95,7 @@ func (v *Volume) Forget(n *Node, count uint64) {
 
 // Lookup finds a name in backing.
 func (v *Volume) Lookup(dir *Node, name string) (*Node, Attr, error) {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
+	defer v.loader.enter().leave()
 	dir.inode.entries.RLock()
 	defer dir.inode.entries.RUnlock()
 	in, attr, err := v.lookup(link{dir.inode, name})

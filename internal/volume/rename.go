@@ -31,15 +31,17 @@ func (v *Volume) Rename(dir *Node, name string, newDir *Node, newName string, fl
 	if flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE|unix.RENAME_WHITEOUT) != 0 {
 		return syscall.EINVAL
 	}
-	if err := v.writable(); err != nil {
+	p, err := v.enterToChange(dir.inode, newDir.inode)
+	if err != nil {
 		return err
 	}
+	defer p.leave()
 	if err := v.relieve(); err != nil {
 		return err
 	}
 	call := rename{Volume: v, from: link{dir.inode, name}, to: link{newDir.inode, newName}, flags: flags}
 	v.names.RLock()
-	err := call.run(false)
+	err = call.run(false)
 	v.names.RUnlock()
 	if errors.Is(err, errNeedsAll) {
 		v.names.Lock()

@@ -91,9 +91,7 @@ func (in *inode) statfs() (space hdd.Space, err error) {
 
 // Statfs counts dirty data as used.
 func (v *Volume) Statfs(n *Node) (hdd.Space, error) {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
+	defer v.loader.enter().leave()
 	space, err := n.inode.statfs()
 	if err != nil || space.BlockSize <= 0 {
 		return space, err

@@ -29,12 +29,11 @@ type Stats struct {
 
 // Stats returns the mount's figures.
 func (v *Volume) Stats() Stats {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
+	defer v.loader.enter().leave()
 	s := Stats{Stats: v.cache.Stats(), Health: "ok"}
 	if v.loader.early.Load() {
-		s.Layout, s.Failure, s.Loading = v.loader.layout, v.loader.failure(), true
+		s.Layout, s.Failure = v.loader.layout, v.loader.failure()
+		s.Loading = s.Failure == nil
 		s.CapacityBytes = uint64(s.Layout.Capacity) * blockBytes
 	}
 	for _, stall := range slices.Concat(v.cache.Stalls(maxListed), v.cache.Losses()) {
@@ -62,9 +61,7 @@ func (v *Volume) Stats() Stats {
 
 // Counters returns a regular file's figures, and zeros for anything else.
 func (v *Volume) Counters(n *Node) blockcache.Counters {
-	if v.loader.enter() {
-		defer v.loader.leave()
-	}
+	defer v.loader.enter().leave()
 	if n.inode.file == nil {
 		return blockcache.Counters{}
 	}

@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
@@ -202,6 +201,7 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 		v.closeDescriptors()
 		return nil, err
 	}
+	v.startCheckpoints()
 	return v, nil
 }
 
@@ -210,9 +210,6 @@ func (v *Volume) resume() error {
 		return fmt.Errorf("recover the cache: %w", err)
 	}
 	v.cache.Resume()
-	if !v.opts.Cache.Manual {
-		v.running.Go(v.checkpointLoop)
-	}
 	return nil
 }
 
@@ -246,6 +243,7 @@ func (v *Volume) Layout() blockcache.Layout { return v.loader.layout }
 
 // Step does one turn of all background work, if the cache is Manual.
 func (v *Volume) Step() error {
+	defer v.loader.enter().leave()
 	return errors.Join(v.cache.Step(), v.tend())
 }
 
@@ -254,11 +252,8 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if v.closed.Swap(true) {
 		return nil
 	}
-	if err := v.loader.await(); err != nil {
-		v.closeDescriptors()
-		return err
-	}
 	close(v.stop)
+	_ = v.loader.await() // after a failure the stand-in is what is closed
 	v.running.Wait()
 	err := v.cache.Drain(context.Background(), nil, progress)
 	if err != nil {
@@ -276,7 +271,7 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if !v.cache.Failed() && v.cache.Commit() == nil {
 		v.prune()
 	}
-	err = cmp.Or(err, v.cache.Close(len(v.journal.records) == 0))
+	err = cmp.Or(err, v.cache.Close(v.journal.settled()))
 	v.closeDescriptors()
 	return err
 }
@@ -309,11 +304,4 @@ func (v *Volume) closeDescriptors() {
 	for _, n := range v.nodes {
 		v.descriptors.Close(&n.inode.descriptor)
 	}
-}
-
-func (v *Volume) writable() error {
-	if v.opts.ReadOnly {
-		return syscall.EROFS
-	}
-	return v.loader.await()
 }
