@@ -102,7 +102,7 @@ func TestUnknownVersionIsRefused(t *testing.T) {
 func TestFailedSSDLeavesNothingToReplay(t *testing.T) {
 	b := mixedCache(t)
 	b.write("dirty", blocksOf(4, 40), 0)
-	b.once(fake.Flash, "Sync", func() error { return syscall.ENOSPC })
+	b.machine.Once(fake.Flash, "Sync", func() error { return syscall.ENOSPC })
 	b.barrier("dirty")
 	require.Error(t, b.Stats().Failure)
 	b.write("dirty", blocksOf(5, 1), 0)

@@ -133,17 +133,6 @@ func (b *bench) onBacking(name string) []byte {
 	return p
 }
 
-// once runs do inside the next device call of that kind, before the call takes effect.
-func (b *bench) once(device fake.Device, op string, do func() error) {
-	b.machine.SetHook(func(call fake.Call) error {
-		if call.Device != device || call.Op != op {
-			return nil
-		}
-		b.machine.SetHook(nil)
-		return do()
-	})
-}
-
 // reclaimHome reclaims the container that holds a block.
 func (b *bench) reclaimHome(name string, block blockNo) {
 	s, _ := b.file(name).index.get(block)

@@ -32,7 +32,7 @@ func TestAnOutsidersTruncationDuringASyncLeavesTheLogReadable(t *testing.T) {
 	f := b.seed("f", nil)
 	b.write("f", blocksOf(1, 4), 0)
 	require.NoError(t, b.Commit())
-	b.once(fake.Backing, "Sync", func() error {
+	b.machine.Once(fake.Backing, "Sync", func() error {
 		require.NoError(t, b.machine.WriteFile("f", blocksOf(2, 1)))
 		return f.Verify()
 	})
@@ -45,7 +45,7 @@ func TestAnOutsidersTruncationDuringASyncLeavesTheLogReadable(t *testing.T) {
 func crashInWriteBack(b *bench) (after *fake.Machine) {
 	b.seed("f", blocksOf(1, 4))
 	b.write("f", blocksOf(2, 1), 0)
-	b.once(fake.Backing, "Sync", func() error {
+	b.machine.Once(fake.Backing, "Sync", func() error {
 		after = b.machine.PowerCut(0)
 		return nil
 	})

@@ -39,7 +39,7 @@ func TestReadSurvivesReuseOfItsContainer(t *testing.T) {
 	s, _ := b.file("f").index.get(0)
 	k, _ := b.locate(s)
 	uses := k.uses.Load()
-	b.once(fake.Flash, "ReadAt", func() error {
+	b.machine.Once(fake.Flash, "ReadAt", func() error {
 		b.reclaimHome("f", 0)
 		for i := 0; k.uses.Load() == uses || k.state == stateOpen; i++ {
 			b.write("churn", blocksOf(9, 1), 0)
@@ -58,7 +58,7 @@ func TestOverwriteDuringWriteBackStaysDirty(t *testing.T) {
 	b.seed("f", nil)
 	b.write("f", blocksOf(1, 2), 0)
 	// The write returns while the barrier is still waiting for the disk.
-	b.once(fake.Backing, "Sync", func() error {
+	b.machine.Once(fake.Backing, "Sync", func() error {
 		b.write("f", blocksOf(2, 1), 1)
 		return nil
 	})
@@ -76,7 +76,7 @@ func TestWritesDuringACommitBelongToTheNextAndShareIt(t *testing.T) {
 		b.seed(name, nil)
 	}
 	b.write("a", blocksOf(1, 1), 0)
-	b.once(fake.Flash, "Sync", func() error {
+	b.machine.Once(fake.Flash, "Sync", func() error {
 		for _, name := range names {
 			b.write(name, blocksOf(2, 1), 0)
 		}
@@ -121,7 +121,7 @@ func TestFailedSyncLeavesBlocksDirtyAndTheyAreWrittenAgain(t *testing.T) {
 		b := newBench(t, configFor(t, "lru", Flush))
 		b.seed("f", nil)
 		b.write("f", blocksOf(1, 3), 0)
-		b.once(fake.Backing, "Sync", func() error { return fail(b) })
+		b.machine.Once(fake.Backing, "Sync", func() error { return fail(b) })
 		_, err := b.file("f").Barrier(Everything)
 		require.ErrorIs(t, err, syscall.EIO, name)
 		require.EqualValues(t, 3*blockSize, b.Stats().DirtyBytes, name)

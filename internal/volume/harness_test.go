@@ -107,15 +107,4 @@ func (b *bench) requireContent(want []byte, paths ...string) {
 	b.t.Fatalf("none of %q exists", paths)
 }
 
-// once runs do inside the next device call of that kind, before the call takes effect.
-func (b *bench) once(device fake.Device, op string, do func() error) {
-	b.machine.SetHook(func(call fake.Call) error {
-		if call.Device != device || call.Op != op {
-			return nil
-		}
-		b.machine.SetHook(nil)
-		return do()
-	})
-}
-
 func blocksOf(value byte, count int) []byte { return bytes.Repeat([]byte{value}, count*blockBytes) }

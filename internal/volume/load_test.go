@@ -44,11 +44,16 @@ func warmCache(t *testing.T, content []byte) *fake.Machine {
 }
 
 // holdLoading blocks reads of containers until the result is sent the error to give them.
-// A read that it has caught stays blocked under a later hook.
-func holdLoading(m *fake.Machine) chan<- error {
+// All other calls meet the hooks.
+func holdLoading(m *fake.Machine, hooks ...fake.Hook) chan<- error {
 	release := make(chan error, 1)
 	m.SetHook(func(call fake.Call) error {
 		if call.Device != fake.Flash || call.Effect != fake.Reads || call.Off == 0 {
+			for _, hook := range hooks {
+				if err := hook(call); err != nil {
+					return err
+				}
+			}
 			return nil
 		}
 		err := <-release
@@ -216,32 +221,31 @@ func TestTheCacheDoesNotTakeOverWhileBackingOwesASync(t *testing.T) {
 	release <- nil
 	<-refused
 	require.ErrorIs(t, v.Sync(changed), syscall.EIO, "the loss reaches the application")
+	require.True(t, v.Stats().Loading)
 	require.NoError(t, v.Close(nil))
 }
 
 // The kernel may still hold the node of a file that was given up, beside that of its successor.
 func TestARetiredInodeDoesNotShareItsSuccessorsFile(t *testing.T) {
 	m := warmCache(t, []byte("old"))
-	release := holdLoading(m)
-	v := openLoadingBehind(t, m)
 	outside := m.Outsider().Root()
-	require.NoError(t, outside.Link("changed", outside, "alias"))
-	retired, _ := readWhole(t, v, "changed")
-	// The unlink takes it for the last name, since the other is made only after its look.
-	require.NoError(t, outside.Unlink("alias"))
-	m.SetHook(func(call fake.Call) error {
-		if call.Op == "Unlink" {
-			return outside.Link("changed", outside, "alias")
+	// The unlink takes the name for the last, since the other is made only after its look.
+	release := holdLoading(m, func(call fake.Call) error {
+		if call.Op != "Unlink" {
+			return nil
 		}
-		return nil
+		return outside.Link("changed", outside, "alias")
 	})
+	v := openLoadingBehind(t, m)
+	retired, _ := readWhole(t, v, "changed")
 	require.NoError(t, v.Unlink(v.Root(), "changed"))
 	successor, _ := readWhole(t, v, "alias")
 	require.NotEqual(t, retired.ID(), successor.ID())
 	release <- nil
 	awaitLoaded(t, v)
-	v.Forget(retired, 1)
 	overwrite(t, v, "alias", "new")
+	require.Zero(t, v.Counters(retired).DirtyBytes)
+	v.Forget(retired, 1)
 	require.NoError(t, v.Close(nil))
 	requireLoaded(t, m.PowerCut(0), "alias", "new")
 }

@@ -1,6 +1,8 @@
 package volume
 
 import (
+	"fmt"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -8,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 )
 
@@ -15,7 +18,7 @@ import (
 func TestAFileCreatedDuringACheckpointKeepsItsPromise(t *testing.T) {
 	b := newBench(t, blockcache.Persist)
 	b.mkdir("d")
-	b.once(fake.Backing, "Sync", func() error {
+	b.machine.Once(fake.Backing, "Sync", func() error {
 		b.create("d/f", blocksOf(1, 2))
 		return nil
 	})
@@ -51,8 +54,8 @@ func TestDirtyDataIsFoundAfterADirectoryRenameWhoseSyncFailed(t *testing.T) {
 	b.mkdir("old")
 	b.create("old/f", blocksOf(1, 2))
 	b.sync("old/f")
-	b.once(fake.Backing, "Rename", func() error {
-		b.once(fake.Backing, "Sync", func() error { return syscall.EIO })
+	b.machine.Once(fake.Backing, "Rename", func() error {
+		b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
 		return nil
 	})
 	b.rename("old", "new")
@@ -69,8 +72,8 @@ func TestALogThatOutlivesItsSSDsFailureUndoesNothing(t *testing.T) {
 	b.sync("a")
 	b.machine.Advance(time.Minute)
 	b.create("other", blocksOf(2, 1))
-	b.once(fake.Flash, "Sync", func() error {
-		b.once(fake.Backing, "WriteAt", func() error { return syscall.EIO })
+	b.machine.Once(fake.Flash, "Sync", func() error {
+		b.machine.Once(fake.Backing, "WriteAt", func() error { return syscall.EIO })
 		b.machine.Advance(time.Minute)
 		return syscall.EIO
 	})
@@ -141,7 +144,7 @@ func TestADataBarrierSparesTheDisksJournalAndLeavesTheTimeOwed(t *testing.T) {
 
 			_, err := b.Write(f, blocksOf(2, 3), 0)
 			require.NoError(t, err)
-			b.once(fake.Backing, "Sync", func() error { return syscall.EIO })
+			b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
 			require.NoError(t, b.SyncData(f), "it needs no fsync")
 			b.machine.SetHook(nil)
 			b.afterPowerCut().requireContent(blocksOf(2, 3), "f")
@@ -157,4 +160,40 @@ func TestADataBarrierSparesTheDisksJournalAndLeavesTheTimeOwed(t *testing.T) {
 			require.Equal(t, shown.Mtime, durable.Mtime)
 		})
 	}
+}
+
+// A note that still names both paths must not outlive any checkpoint, or it could undo the next rename's.
+func TestNoCheckpointReturnsWhileAnotherSetsNotesStraight(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	b.mkdir("old")
+	var last *Node
+	for i := range 600 { // enough for several commits on the way
+		last = b.create(fmt.Sprint("old/", i), nil)
+		require.NoError(t, b.setMtime(last.inode, hdd.Time{Sec: 1}))
+	}
+	b.machine.Once(fake.Backing, "Rename", func() error {
+		b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
+		return nil
+	})
+	b.rename("old", "new")
+	require.Len(t, last.inode.record.wants, 2)
+
+	paths := make(chan int, 1)
+	var second sync.Once
+	b.machine.SetHook(func(call fake.Call) error {
+		if call.Device == fake.Flash {
+			second.Do(func() {
+				go func() {
+					b.straightenSynced(b.journal.now())
+					b.journal.mu.Lock()
+					defer b.journal.mu.Unlock()
+					paths <- len(last.inode.record.wants)
+				}()
+			})
+			time.Sleep(2 * time.Millisecond) // a mutex is handed over once its waiter has starved
+		}
+		return nil
+	})
+	b.straightenSynced(b.journal.now())
+	require.Equal(t, 1, <-paths)
 }
