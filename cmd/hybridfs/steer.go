@@ -55,6 +55,10 @@ func steer(op control.Op, path, doing string, bar *progress) error {
 	}
 	defer t.close()
 	defer bar.clear()
+	if op != control.Warm && op != control.Flush {
+		// The daemon reports no amounts for these, and pin can take as long as warm.
+		defer bar.keepDrawing(func() { bar.show(doing, 0, 0) })()
+	}
 	_, err = control.Do(t.address, control.Request{Op: op, Node: t.node}, func(r control.Reply) {
 		if op == control.Warm {
 			bar.show(doing, r.Done, r.Done+r.Left)
