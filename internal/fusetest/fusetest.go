@@ -32,11 +32,11 @@ func Need(t *testing.T) {
 	}
 }
 
-// NeedRoot is for tests that act as other users.
+// NeedRoot is like Need, for tests that act as other users.
 func NeedRoot(t *testing.T) {
 	t.Helper()
 	if os.Geteuid() != 0 {
-		t.Skip("acting as other users takes root")
+		skip(t, "acting as other users takes root")
 	}
 }
 
