@@ -1,10 +1,8 @@
 package blockcache
 
 import (
-	"fmt"
 	"math/rand/v2"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"testing"
 	"time"
@@ -13,7 +11,6 @@ import (
 
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
-	"github.com/hybridfs/hybridfs/policy"
 )
 
 // realBench runs its goroutines, on a cache file in the temporary directory and a backing in memory.
@@ -109,55 +106,4 @@ func BenchmarkRecovery(b *testing.B) {
 		reads = c.Stats().Flash.Reads
 	}
 	b.ReportMetric(float64(reads)/float64(rig.layout.Containers), "pages/container")
-}
-
-func heapBytes() float64 {
-	runtime.GC()
-	var m runtime.MemStats
-	runtime.ReadMemStats(&m)
-	return float64(m.HeapAlloc)
-}
-
-// BenchmarkMemory fills a cache on the device without bytes, and reports the heap, policy state included.
-func BenchmarkMemory(b *testing.B) {
-	shapes := []struct {
-		name string
-		// request returns the i-th read.
-		request func(i, capacity int64) Event
-	}{
-		{"runs", func(i, _ int64) Event { return Event{Op: OpWarm, File: 1, Offset: i * chunkBytes, Length: chunkBytes} }},
-		{"scattered", func(i, capacity int64) Event {
-			return Event{Op: OpWarm, File: 1, Offset: i * 2654435761 % (10 * capacity) * blockSize, Length: blockSize}
-		}},
-		{"million-files", func(i, capacity int64) Event {
-			return Event{Op: OpWarm, File: policy.FileID(i + 1), Length: capacity / 1e6 * blockSize}
-		}},
-	}
-	for _, gib := range []int64{100, 1024} {
-		for _, shape := range shapes {
-			b.Run(fmt.Sprintf("%dGiB/%s", gib, shape.name), func(b *testing.B) {
-				for b.Loop() {
-					before, cfg := heapBytes(), configFor(b, "auto", Through)
-					layout, err := LayoutForBytes(gib<<30, cfg.Policy)
-					require.NoError(b, err)
-					r, err := NewReplay(cfg, layout, nil)
-					require.NoError(b, err)
-					for i := int64(0); r.cache.liveBlocks < layout.Capacity*99/100 && (shape.name != "million-files" || i < 1e6); i++ {
-						e := shape.request(i, int64(layout.Capacity))
-						if err := r.Apply(e); err != nil {
-							b.Fatal(err)
-						}
-						if e.File > 1 {
-							// As in a mount, a file that nobody uses keeps only its blocks.
-							r.files[e.File].Close()
-							delete(r.files, e.File)
-						}
-					}
-					require.NoError(b, r.Finish())
-					b.ReportMetric((heapBytes()-before)/float64(r.cache.liveBlocks), "B/block")
-					runtime.KeepAlive(r)
-				}
-			})
-		}
-	}
 }

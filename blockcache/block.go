@@ -145,7 +145,7 @@ func (c *Cache) removeRange(f *File, from, to blockNo, dirtyToo bool) {
 }
 
 func (f *File) request(b blockNo, write bool, run uint64) policy.Request {
-	return policy.Request{Key: policy.Key{File: f.id, Block: b}, Write: write, Run: run, FileBlocks: f.knownBlocks()}
+	return policy.Request{Key: policy.Key{File: f.id, Block: b}, Write: write, Run: run}
 }
 
 // touch reports a read of a cached block to the policy.

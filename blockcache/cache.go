@@ -31,6 +31,8 @@ type Cache struct {
 	layout   Layout
 	reserves reserves
 	id       cacheID
+	// mount is the superblock's count of mounts, from Start on.
+	mount    uint64
 	flash    flashdev.Store
 	dev      *flashdev.Device
 	ram      *ramTier
@@ -60,6 +62,7 @@ type Cache struct {
 	mu sync.Mutex
 	logState
 	commitState
+	settleState
 	blockState
 	fileTable
 	// failure is set for good once the log cannot be written.
@@ -236,6 +239,7 @@ func (c *Cache) Start(disk Disk) error {
 	}
 	s := &c.labels.super
 	s.mounts++
+	c.mount = s.mounts
 	c.open, c.lastEpoch = commitNo(s.mounts<<mountShift)+1, epoch(s.mounts<<mountShift)
 	s.voids = slices.DeleteFunc(s.voids, func(v void) bool { return v.before <= c.horizon })
 	if s.ending == endedNever {

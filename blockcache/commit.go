@@ -46,6 +46,10 @@ func (c *Cache) Commit() error { return c.Await(Ticket(c.latest())) }
 func (c *Cache) latest() commitNo {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	return c.latestLocked()
+}
+
+func (c *Cache) latestLocked() commitNo {
 	if len(c.queued) > 0 {
 		return c.open
 	}
@@ -96,11 +100,11 @@ func (c *Cache) tryCommit(n commitNo, floor int) (done bool, err error) {
 		return false, nil
 	}
 	c.committing = true
+	defer c.endCommitting()
+	if err := c.unmark(); err != nil {
+		return false, err
+	}
 	c.record(Event{Op: OpCommit})
-	defer func() {
-		c.committing = false
-		c.committed.Broadcast()
-	}()
 	n, emptied := c.open, c.emptied
 	lease, err := c.snapshot()
 	c.mu.Unlock()
@@ -119,6 +123,11 @@ func (c *Cache) tryCommit(n commitNo, floor int) (done bool, err error) {
 		c.wakeLog.ring()
 	}
 	return true, nil
+}
+
+func (c *Cache) endCommitting() {
+	c.committing = false
+	c.committed.Broadcast()
 }
 
 func (c *Cache) persist(snapshotErr error) error {
@@ -223,7 +232,7 @@ func (c *Cache) attest() {
 	if !due || !c.hasBytes {
 		return
 	}
-	if err := c.dev.WriteLabel(progressLabel, encodeProgress(c.id, n)); err != nil {
+	if err := c.dev.WriteLabel(progressLabel, encodeHint(progressMagic, c.id, uint64(n))); err != nil {
 		_ = c.fail(fmt.Errorf("write to the cache: %w", err))
 	}
 }

@@ -312,7 +312,7 @@ func (f *File) changed() {
 	}
 	switch due := f.needsRound() && !f.orphaned && w.backing != nil; {
 	case due && w.queue == nil:
-		w.since, w.queue = c.cfg.Now(), c.pending.PushBack(f)
+		w.since, w.queue, c.settled = c.cfg.Now(), c.pending.PushBack(f), false
 		if c.pending.Len() == 1 {
 			c.wakeWriteback.ring()
 		}

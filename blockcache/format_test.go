@@ -40,7 +40,9 @@ func TestFormatIsPinned(t *testing.T) {
 	require.Equal(t, "4859424291d82ea101000000000000000000000000000000020000000000000003000000000000000900010380000000", hex.EncodeToString(page[:48]))
 	encodeSummary(page, stamp{cacheID{1}, 2, 3, 0}, entry)
 	require.Equal(t, "000900010380000048594253ef9e83d80100000000000000000000000000000002000000000000000300000007000000", hex.EncodeToString(page[blockSize-48:]))
-	require.Equal(t, "4859425050f0ac1e010000000000000000000000000000000200000000000000", hex.EncodeToString(encodeProgress(cacheID{1}, 2)[:32]))
+	require.Equal(t, "4859425050f0ac1e010000000000000000000000000000000200000000000000", hex.EncodeToString(encodeHint(progressMagic, cacheID{1}, 2)[:32]))
+	require.Equal(t, "4859425150f0ac1e010000000000000000000000000000000200000000000000", hex.EncodeToString(encodeHint(settledMagic, cacheID{1}, 2)[:32]))
+	require.Equal(t, []int{2, 3}, []int{progressLabel, settledLabel})
 }
 
 func TestRecordsDecodeToWhatWasEncoded(t *testing.T) {

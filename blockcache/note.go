@@ -45,7 +45,7 @@ func (c *Cache) PutNotes(unlinked *File, notes ...Note) Ticket {
 	if unlinked != nil {
 		unlinked.orphan()
 	}
-	c.lastNote = c.open
+	c.lastNote, c.settled = c.open, false
 	return Ticket(c.open)
 }
 

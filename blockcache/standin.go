@@ -14,7 +14,7 @@ import (
 type Glance struct {
 	Layout Layout
 	Owner  []byte
-	// Settled means that the last mount ended with everything on backing.
+	// Settled means that backing had everything when the last mount ended or crashed.
 	Settled bool
 }
 
@@ -24,7 +24,7 @@ func Peek(store flashdev.Store, spec policy.Spec) (Glance, error) {
 	if err != nil {
 		return Glance{}, err
 	}
-	return Glance{layoutOf(l.super.geometry, spec), l.super.owner, l.super.ending == endedSettled}, nil
+	return Glance{layoutOf(l.super.geometry, spec), l.super.owner, l.settled}, nil
 }
 
 var errStandIn = errors.New("the cache is not loaded")

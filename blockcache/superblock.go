@@ -23,9 +23,11 @@ var (
 //	| HYBRIDFS | version | CRC | cache id | serial n | mounts n | containers n | pages n | ending n | durable n |
 //	| pages written n | age n | length n | owner | voids n | (after n, before n) ... |
 //
-// Label 2 names a commit that was synced. It is a hint, and is never synced itself.
+// Labels 2 and 3 are hints, which may be missing. The first names a commit that
+// was synced. The second says that the log of this mount owes backing nothing.
 //
 //	| HYBP | CRC | cache id | commit (8 bytes) |
+//	| HYBQ | CRC | cache id | mounts (8 bytes) |
 //
 // Each CRC covers the rest of its page.
 const (
@@ -33,6 +35,8 @@ const (
 	superMagic    = "HYBRIDFS"
 	progressMagic = "HYBP"
 	progressLabel = 2
+	settledMagic  = "HYBQ"
+	settledLabel  = 3
 
 	maxOwnerBytes = 1024
 	maxVoids      = 128
@@ -116,6 +120,8 @@ type labels struct {
 	damaged bool
 	// synced is a commit that is known to have been durable.
 	synced commitNo
+	// settled is set if backing has everything.
+	settled bool
 }
 
 func readLabels(store flashdev.Store) (labels, error) {
@@ -156,7 +162,9 @@ func readLabels(store flashdev.Store) (labels, error) {
 	if size < l.super.geometry.Bytes() {
 		return labels{}, fmt.Errorf("%w: its file has %d bytes of %d", ErrCorrupt, size, l.super.geometry.Bytes())
 	}
-	l.synced = max(l.super.durable, decodeProgress(pageOf(pages, progressLabel), l.super.id))
+	l.synced = max(l.super.durable, commitNo(decodeHint(pageOf(pages, progressLabel), progressMagic, l.super.id)))
+	l.settled = l.super.ending == endedSettled ||
+		l.super.ending == endedNever && decodeHint(pageOf(pages, settledLabel), settledMagic, l.super.id) == max(l.super.mounts, 1)
 	return l, nil
 }
 
@@ -176,20 +184,21 @@ func (l *labels) write(dev *flashdev.Device) error {
 	return nil
 }
 
-func encodeProgress(id cacheID, n commitNo) []byte {
+func encodeHint(magic string, id cacheID, n uint64) []byte {
 	page := flashdev.Buffer(1)
-	copy(page, progressMagic)
+	copy(page, magic)
 	copy(page[8:], id[:])
-	le.PutUint64(page[24:], uint64(n))
+	le.PutUint64(page[24:], n)
 	le.PutUint32(page[4:], checksum(page[8:]))
 	return page
 }
 
-func decodeProgress(page []byte, id cacheID) commitNo {
-	if string(page[:4]) != progressMagic || le.Uint32(page[4:]) != checksum(page[8:]) || cacheID(page[8:24]) != id {
+// decodeHint returns 0 for a hint that is missing.
+func decodeHint(page []byte, magic string, id cacheID) uint64 {
+	if string(page[:4]) != magic || le.Uint32(page[4:]) != checksum(page[8:]) || cacheID(page[8:24]) != id {
 		return 0
 	}
-	return commitNo(le.Uint64(page[24:]))
+	return le.Uint64(page[24:])
 }
 
 func pageOf(p []byte, i int) []byte { return pagesOf(p, i, 1) }

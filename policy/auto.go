@@ -136,7 +136,10 @@ func (p *auto) admits(req Request, now usage, interval int) bool {
 }
 
 func (p *auto) Insert(key Key) {
-	p.history.take(key)
+	// At mount there is nothing to forget, and looking would take half of the loading time.
+	if p.history.used {
+		p.history.take(key)
+	}
 	p.admit(key, foundMark)
 }
 

@@ -10,6 +10,7 @@ type history struct {
 	shards []historyShard
 	base   int // buckets in a shard that has not grown
 	hand   hand
+	used   bool // set by the first put
 }
 
 // historyShard is small, so that allocating or doubling it is no pause.
@@ -74,7 +75,7 @@ func (h *history) put(key Key, m mark) {
 		return
 	}
 	s, bucket, fresh := h.locate(key)
-	fresh.mark = m
+	fresh.mark, h.used = m, true
 	oldest, oldestAge := 0, -1
 	for i := range bucket {
 		t, age := &bucket[i], historyTicks

@@ -41,8 +41,6 @@ type Request struct {
 	At Place
 	// Run counts the blocks of the file that were accessed in sequence just before this one.
 	Run uint64
-	// FileBlocks is the size of the file, or 0 where a trace does not tell.
-	FileBlocks uint64
 	// Overtaken counts the requests that were issued before this miss and
 	// were still waiting when it returned.
 	Overtaken uint32

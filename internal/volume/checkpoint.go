@@ -251,7 +251,19 @@ func (v *Volume) prune() {
 func (v *Volume) tend() error {
 	err := v.checkpoint()
 	v.prune()
+	v.settle()
 	return err
+}
+
+// settle lets the cache record that a crash would leave nothing to recover, if that is so.
+func (v *Volume) settle() {
+	j := &v.journal
+	j.mu.Lock()
+	news := len(j.records) == 0 && v.cache.Settle()
+	j.mu.Unlock()
+	if news {
+		v.cache.MarkSettled()
+	}
 }
 
 // relieve makes room for more notes, if they have piled up faster than the background retires them.

@@ -12,6 +12,7 @@ import (
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 	"github.com/hybridfs/hybridfs/internal/volume"
+	"github.com/hybridfs/hybridfs/policy"
 )
 
 func openLoadingBehind(t *testing.T, m *fake.Machine) *volume.Volume {
@@ -248,4 +249,53 @@ func TestARetiredInodeDoesNotShareItsSuccessorsFile(t *testing.T) {
 	v.Forget(retired, 1)
 	require.NoError(t, v.Close(nil))
 	requireLoaded(t, m.PowerCut(0), "alias", "new")
+}
+
+func TestACacheThatCrashedWhileItOwedNothingIsLoadedBehindTheMount(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	v := openLoadingBehind(t, m)
+	awaitLoaded(t, v)
+	require.NoError(t, v.Sync(overwrite(t, v, "changed", "new")))
+	awaitLoaded(t, v) // which also writes back
+	require.NoError(t, v.Step())
+
+	after := m.Kill()
+	release := holdLoading(after)
+	next := openLoadingBehind(t, after)
+	_, got := readWhole(t, next, "changed")
+	require.Equal(t, "new", string(got))
+	require.True(t, next.Stats().Loading)
+	release <- nil
+	awaitLoaded(t, next)
+	same, _ := readWhole(t, next, "same")
+	require.Zero(t, next.Counters(same).ReadMisses, "it is still warm")
+}
+
+// The mark and the commit that ends it are separate writes, and a power cut may keep either.
+func TestNoCrashLeavesTheMarkOnACacheThatOwesData(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	v := openLoadingBehind(t, m)
+	awaitLoaded(t, v)
+	var images []*fake.Machine
+	m.SetHook(func(fake.Call) error {
+		for seed := range uint64(20) {
+			images = append(images, m.PowerCut(seed))
+		}
+		return nil
+	})
+	require.NoError(t, v.Sync(overwrite(t, v, "changed", "new")))
+	marked, owing := 0, 0
+	for _, image := range append(images, m.PowerCut(0)) {
+		glance, err := blockcache.Peek(image.Store(), policy.Spec{})
+		require.NoError(t, err)
+		report, err := volume.Check(image.Store())
+		require.NoError(t, err)
+		require.False(t, glance.Settled && report.DirtyBytes > 0)
+		if glance.Settled {
+			marked++
+		}
+		owing += len(report.Dirty)
+	}
+	require.NotZero(t, marked)
+	require.NotZero(t, owing)
 }

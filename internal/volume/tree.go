@@ -191,6 +191,7 @@ func (v *Volume) pinDirectory(identity hdd.Identity, pinned bool) {
 	v.mu.Unlock()
 	if pinned != was {
 		v.cache.PutNotes(nil, note)
+		v.wakeCheckpoint() // to settle the cache again
 	}
 }
 

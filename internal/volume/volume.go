@@ -210,6 +210,7 @@ func (v *Volume) resume() error {
 		return fmt.Errorf("recover the cache: %w", err)
 	}
 	v.cache.Resume()
+	v.settle()
 	return nil
 }
 
