@@ -232,7 +232,7 @@ func (l *loader) build() {
 		l.wear.before = last.wear
 	}
 	for _, id := range slices.Sorted(maps.Keys(l.fileVersions)) {
-		if v := l.fileVersions[id]; v.commit >= l.horizon {
+		if v := l.fileVersions[id]; v.commit >= l.horizon && (!v.record.gone || !l.freed(v.home)) {
 			l.buildFile(v)
 		}
 	}
@@ -240,7 +240,7 @@ func (l *loader) build() {
 		return cmp.Or(cmp.Compare(a.id, b.id), cmp.Compare(a.part, b.part))
 	})
 	for _, key := range keys {
-		if v := l.noteVersions[key]; v.commit >= l.horizon {
+		if v := l.noteVersions[key]; v.commit >= l.horizon && (len(v.record.text) > 0 || !l.freed(v.home)) {
 			part := &notePart{key: key, text: v.record.text}
 			l.notes[key], l.noteBytes = part, l.noteBytes+len(part.text)
 			l.settle(part, v.home, v.bytes, v.commit, len(part.text) == 0)
@@ -264,6 +264,13 @@ func (l *loader) build() {
 			f.working().absorbed = true
 		}
 	}
+}
+
+// freed reports whether the log says that k was emptied after all that is found in it.
+// Reclaim leaves a tombstone behind there once the horizon hides all that it did.
+func (l *loader) freed(k *container) bool {
+	v := l.states[k.id]
+	return v.home != nil && v.record.state == stateFree && v.commit > k.lastCommit
 }
 
 func (l *loader) settle(x logged, home *container, bytes int, commit commitNo, gone bool) {

@@ -141,3 +141,31 @@ func TestWearBudgetHoldsAdmissionsButNotDirtyData(t *testing.T) {
 	b.write("f", blocksOf(2, 200), 0)
 	require.EqualValues(t, 200*blockSize, b.Stats().DirtyBytes)
 }
+
+func TestATombstoneAtTheHorizonMayLieInAFreeContainer(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	put := func(id NoteID, text []byte) { require.NoError(t, b.Await(b.PutNotes(nil, Note{id, text}))) }
+	dead, filler := b.NewNoteID(), b.NewNoteID()
+	put(dead, []byte("text"))
+
+	// The note dies in the first commit of a sweep that takes several.
+	b.sweep = &sweep{start: b.open}
+	put(dead, nil)
+	home := b.notes[noteKey{id: dead}].home
+	for b.sweep != nil {
+		b.advanceSweep()
+		require.NoError(t, b.Commit())
+	}
+	for home.state != stateSealed {
+		put(filler, []byte("text"))
+	}
+	b.costs.remove(home)
+	_, err := b.empty(home, false)
+	require.NoError(t, err)
+	require.NoError(t, b.Commit())
+
+	after, err := Load(b.machine.PowerCut(0).Store(), b.cfg)
+	require.NoError(t, err)
+	require.NoError(t, after.Damage())
+	require.Len(t, after.Notes(), 1)
+}
