@@ -197,3 +197,14 @@ func TestNoCheckpointReturnsWhileAnotherSetsNotesStraight(t *testing.T) {
 	b.straightenSynced(b.journal.now())
 	require.Equal(t, 1, <-paths)
 }
+
+func TestAFileThatIsInUseStaysWritableAfterAnUnlinkThatMetEROFS(t *testing.T) {
+	b := newBench(t, blockcache.Around)
+	require.NoError(t, b.machine.WriteFile("f", blocksOf(1, 1)))
+	f := b.node("f")
+	b.machine.Once(fake.Backing, "Open", func() error { return syscall.EROFS })
+	require.ErrorIs(t, b.Unlink(b.Root(), "f"), syscall.EROFS)
+	require.NoError(t, b.Unlink(b.Root(), "f"))
+	_, err := b.Write(f, blocksOf(2, 1), 0)
+	require.NoError(t, err)
+}

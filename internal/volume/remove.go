@@ -47,8 +47,9 @@ func (v *Volume) depart(l link) (*departure, error) {
 	return d, nil
 }
 
+// refused reports an error that comes from the file itself, and not from a passing state of the disk.
 func refused(err error) bool {
-	return errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.ETXTBSY) || errors.Is(err, syscall.EROFS)
+	return errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.ETXTBSY)
 }
 
 // made updates the tree once backing has the change. The caller holds Volume.mu.

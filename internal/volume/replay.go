@@ -44,7 +44,7 @@ func (r *recovery) place(f *foundFile) error {
 
 // impossible reports an error that backing would give every time, so the change was never made before the crash either.
 func impossible(err error) bool {
-	return refused(err) && !errors.Is(err, syscall.EROFS) || errors.Is(err, syscall.EXDEV) || errors.Is(err, syscall.EMLINK) ||
+	return refused(err) || errors.Is(err, syscall.EXDEV) || errors.Is(err, syscall.EMLINK) ||
 		errors.Is(err, syscall.EBUSY) || errors.Is(err, syscall.ENAMETOOLONG) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EOPNOTSUPP)
 }
 
