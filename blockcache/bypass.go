@@ -78,7 +78,11 @@ func (f *File) modify(access hdd.Access, change func(h hdd.Handle) error, update
 		return err
 	}
 	defer f.backing().Release()
-	err = f.cache.Await(announced)
+	if f.cache.commitThrough(commitNo(announced)) != nil {
+		if err = f.cache.leaveLog(); err == nil {
+			f.cache.outdate([]job{{file: f, backing: f.backing(), handle: h, readOnly: access == hdd.ForRead}})
+		}
+	}
 	f.work.shaping.Lock()
 	defer f.work.shaping.Unlock()
 	if err == nil {

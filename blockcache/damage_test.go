@@ -139,3 +139,27 @@ func FuzzLoad(f *testing.F) {
 		}
 	})
 }
+
+// A power cut can keep a file's new bytes and lose its new times.
+func TestAWriteBackThatAFailedSSDCannotAnnounceLeavesNoCleanBlockTrusted(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Flush))
+	b.warm("f", 2)
+	require.NoError(t, b.machine.Outsider().SyncAll())
+	b.write("f", blocksOf(2, 1), 0)
+	var images []*fake.Machine
+	b.machine.SetHook(func(call fake.Call) error {
+		if call.Device == fake.Flash && call.Effect != fake.Reads {
+			return syscall.EIO
+		}
+		for seed := uint64(0); call.Op == "Sync" && seed < 100; seed++ {
+			images = append(images, b.machine.PowerCut(seed))
+		}
+		return nil
+	})
+	b.barrier("f")
+	require.NotEmpty(t, images)
+	for _, image := range images {
+		after := mountBench(t, image, b.cfg)
+		requireSame(t, after.onBacking("f"), after.read("f"))
+	}
+}

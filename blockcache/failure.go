@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"syscall"
 	"time"
+
+	"github.com/hybridfs/hybridfs/hdd"
 )
 
 // This file takes the cache out of service when the SSD fails. From then on
@@ -42,6 +44,39 @@ func (c *Cache) Failed() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.failure != nil
+}
+
+// outdate stands in for the writing flag, which a failed log cannot take. It
+// moves the ctime of backing files durably, so that after a power cut the log's
+// clean blocks are not trusted over what is about to be written.
+func (c *Cache) outdate(jobs []job) {
+	var due []*job
+	var backings []Backing
+	var handles []hdd.Handle
+	for i := range jobs {
+		j := &jobs[i]
+		c.mu.Lock()
+		needed := j.handle != nil && !j.readOnly && c.failure != nil && j.file.home != nil && !j.file.work.outdated
+		c.mu.Unlock()
+		if !needed {
+			continue
+		}
+		// Whatever fails here, the data is better off on backing.
+		if attr, err := j.handle.Stat(); err == nil && j.handle.SetTimes(&attr.Atime, nil) == nil {
+			due, backings, handles = append(due, j), append(backings, j.backing), append(handles, j.handle)
+		}
+	}
+	if len(due) == 0 {
+		return
+	}
+	for i, err := range c.disk.Sync(backings, handles) {
+		f := due[i].file
+		c.mu.Lock()
+		if f.work.outdated = err == nil; err != nil {
+			f.syncFailed(err)
+		}
+		c.mu.Unlock()
+	}
 }
 
 // leaveLog returns once recovery can no longer undo what is done to backing from now on.

@@ -87,7 +87,9 @@ type work struct {
 	absorbed bool
 	// replayable is set if the log, when it failed, may have announced a write-back of the file.
 	replayable bool
-	stale      bool
+	// outdated is set once no crash can leave backing with the fingerprint that a failed log holds.
+	outdated bool
+	stale    bool
 	// lost is a failure that the next barrier has to report.
 	lost error
 	// distrusted is set once backing may show bytes that its disk does not have. They are not cached again.

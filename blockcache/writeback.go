@@ -81,8 +81,9 @@ func (c *Cache) writeBack(files []*File, r round) []error {
 		jobs[i] = job{file: f, backing: f.backing()}
 		announced = max(announced, jobs[i].begin())
 	}
-	// With a failed SSD the dirty data is better off on backing, announced or not.
-	_ = c.commitThrough(commitNo(announced))
+	if c.commitThrough(commitNo(announced)) != nil {
+		c.outdate(jobs)
+	}
 
 	buffer := getBuffer()
 	defer putBuffer(buffer)
