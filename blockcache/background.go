@@ -105,11 +105,11 @@ func (c *Cache) tendLog() (next time.Time, err error) {
 		c.queuedIn, c.queuedSince = c.open, now
 	}
 	leased := c.modifying > 0 && c.cfg.WritePolicy.Absorbs()
-	commit := len(c.queued) > 0 && (now.Sub(c.queuedSince) >= commitDelay || more || c.crowded() || c.uncommittedPages >= maxUncommittedPages) ||
+	commit := len(c.queued) > 0 && (now.Sub(c.queuedSince) >= CommitDelay || more || c.crowded() || c.uncommittedPages >= maxUncommittedPages) ||
 		leased && c.leaseRunsOut()
 	open, waiting, failure := c.open, len(c.queued) > 0 || leased, c.failure
 	attest := c.attestPending
-	settled := now.Sub(c.lastCommitAt) >= attestDelay || now.Sub(c.attestedAt) >= commitDelay
+	settled := now.Sub(c.lastCommitAt) >= attestDelay || now.Sub(c.attestedAt) >= CommitDelay
 	c.mu.Unlock()
 	switch {
 	case failure != nil:
@@ -124,7 +124,7 @@ func (c *Cache) tendLog() (next time.Time, err error) {
 		return now, nil
 	}
 	if waiting {
-		return now.Add(commitDelay / 4), nil
+		return now.Add(CommitDelay / 4), nil
 	}
 	return time.Time{}, nil
 }

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// commitDelay is how long a change waits for a commit that nobody asks for.
-	commitDelay = time.Second
+	// CommitDelay is how long a change waits for a commit that nobody asks for.
+	CommitDelay = time.Second
 	// maxUncommittedPages bounds the data that recovery has to read back and verify.
 	maxUncommittedPages = 16384
 	// leaseTime is how far past a commit our changes to backing may lie. It is

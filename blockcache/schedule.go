@@ -119,7 +119,7 @@ func (c *Cache) syncBypassed() (next time.Time, err error) {
 	c.mu.Lock()
 	now := c.cfg.Now()
 	var files []*File
-	if len(c.bypassed) > 0 && now.Sub(c.bypassedAt) >= settleDelay-commitDelay {
+	if len(c.bypassed) > 0 && now.Sub(c.bypassedAt) >= settleDelay-CommitDelay {
 		c.bypassed = slices.DeleteFunc(c.bypassed, func(f *File) bool {
 			w := f.work
 			if w != nil && w.directs > w.directsSynced && !f.orphaned {
@@ -136,7 +136,7 @@ func (c *Cache) syncBypassed() (next time.Time, err error) {
 		})
 	}
 	if len(c.bypassed) > 0 {
-		next = now.Add(max(c.bypassedAt.Add(settleDelay-commitDelay).Sub(now), yieldTime))
+		next = now.Add(max(c.bypassedAt.Add(settleDelay-CommitDelay).Sub(now), yieldTime))
 	}
 	c.mu.Unlock()
 	if len(files) > 0 {

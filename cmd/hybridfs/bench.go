@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"io"
 	"os/signal"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/internal/load"
+	"github.com/hybridfs/hybridfs/internal/sim"
 	"github.com/hybridfs/hybridfs/policy"
 )
 
@@ -81,21 +81,13 @@ func (b *bench) checkFlags(asJSON bool) error {
 	return nil
 }
 
-// listOf parses names parted by commas. Those that part a policy's options stay.
+// listOf parses names parted by commas.
 func listOf[T any](parse func(string) (T, error)) func(string) ([]T, error) {
 	return func(list string) (values []T, err error) {
 		if list == "" {
 			return nil, errors.New("write at least one name")
 		}
-		var names []string
-		for piece := range strings.SplitSeq(list, ",") {
-			if len(names) > 0 && strings.Contains(piece, "=") && !strings.Contains(piece, ":") {
-				names[len(names)-1] += "," + piece
-			} else {
-				names = append(names, piece)
-			}
-		}
-		for _, name := range names {
+		for _, name := range sim.SplitList(list) {
 			value, err := parse(name)
 			if err != nil {
 				return nil, err

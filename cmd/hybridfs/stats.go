@@ -141,6 +141,9 @@ func printMount(t table, m stats.Mount) {
 	t.row("Wear", "%s", wear(m))
 	t.row("Daemon", "process %d, up %s, %s of heap", m.PID, time.Duration(m.UptimeSeconds)*time.Second, size(m.HeapBytes))
 	t.row("Health", "%s, %s", m.Health, plural(m.ChecksumErrors, "checksum error", "checksum errors"))
+	if m.Loading {
+		t.row("", "the cache is still loading; backing serves everything")
+	}
 	t.list("At risk", m.FilesAtRisk)
 	t.list("Set aside", m.SetAside)
 	if m.SafeToRemove {

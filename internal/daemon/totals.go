@@ -51,6 +51,7 @@ func (d *Daemon) totals(traffic stats.Traffic) stats.Mount {
 		ChecksumErrors: s.ChecksumErrors,
 		Health:         s.Health,
 		SafeToRemove:   s.SafeToRemove,
+		Loading:        s.Loading,
 		FilesAtRisk:    shortList(s.AtRisk),
 		SetAside:       shortList(d.dir.AsideFiles()),
 

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/internal/sim"
+	"github.com/hybridfs/hybridfs/internal/stats"
 )
 
 const blocksPerMiB = 256
@@ -25,7 +26,7 @@ func result(t *testing.T, policy string, mib int, hitRatio, gigabytes float64) s
 		CacheBlocks: mib * blocksPerMiB, MountBytes: int64(mib+7) << 20, Containers: 3, ContainerBlocks: 512, Spare: 0.07,
 		Accesses: 1000, HitRatio: &hitRatio, ReadHitRatio: &hitRatio, FlashWrites: 100,
 		FlashWriteBytes: uint64(gigabytes * 1e9), FlashBytesPerDay: new(gigabytes * 1e9),
-		Channels: []sim.Channel{{Operations: 5, BusySeconds: 0.5}, {Operations: 1200}}, EraseCounts: []uint32{2, 1, 3},
+		Channels: []stats.Channel{{Operations: 5, BusySeconds: 0.5}, {Operations: 1200}}, EraseCounts: []uint32{2, 1, 3},
 	}
 }
 
@@ -142,4 +143,19 @@ func TestTheTableSaysWhichGeometryWasUsed(t *testing.T) {
 	assert.Regexp(t, `\nlru +10 MiB +25.00% +25.00% +100 `, out.String())
 	assert.Contains(t, out.String(), "5 to 1,200")
 	assert.Contains(t, out.String(), "10 MiB (2,560 blocks) on 3 containers of 2.0 MiB, 7.0% spare: lru, arc.")
+}
+
+func TestTheTablesFitEightyColumns(t *testing.T) {
+	r := result(t, "pannier", 10, 0.25, 1)
+	r.FlashWrites, r.CopyForwards, r.Erasures, r.BackingReads = 123_456_789, 123_456_789, 1_234_567, 123_456_789
+	var out strings.Builder
+	require.NoError(t, Table(&out, page("t", r).Outcome))
+	rows := 0
+	for line := range strings.Lines(out.String()) {
+		if strings.HasPrefix(line, "pannier") {
+			rows++
+			assert.LessOrEqual(t, len(line), 80, line)
+		}
+	}
+	assert.Equal(t, 3, rows)
 }

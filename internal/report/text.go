@@ -38,12 +38,12 @@ var wearColumns = []column{
 }
 
 var loadColumns = []column{
+	{"operations per channel", channelRange},
 	{"backing read", func(r *sim.Result) string { return humanize.IBytes(r.BackingReadBytes) }},
 	{"written", func(r *sim.Result) string { return humanize.IBytes(r.BackingWriteBytes) }},
 	{"I/Os", func(r *sim.Result) string { return count(r.BackingReads + r.BackingWrites) }},
 	{"mean ms", func(r *sim.Result) string { return decimal(new(r.MeanLatencyMicros / 1000)) }},
 	{"p99 ms", func(r *sim.Result) string { return decimal(new(r.P99LatencyMicros / 1000)) }},
-	{"operations per channel", channelRange},
 }
 
 func count(n uint64) string { return humanize.Comma(int64(n)) }
@@ -129,7 +129,8 @@ func Table(w io.Writer, o sim.Outcome) error {
 	for _, r := range o.Results {
 		width = max(width, len(r.Policy))
 	}
-	for _, columns := range [][]column{wearColumns, loadColumns} {
+	// Five columns to a table fit a terminal of 80.
+	for columns := range slices.Chunk(slices.Concat(wearColumns, loadColumns), 5) {
 		table := tabwriter.NewWriter(&text, 0, 0, 0, ' ', tabwriter.AlignRight)
 		fmt.Fprintf(table, "\n%-*s\t  cache\t", width, "policy")
 		for _, c := range columns {

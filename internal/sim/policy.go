@@ -34,16 +34,14 @@ func (p Policy) String() string {
 // "all" stand for those policies.
 func ParsePolicies(list string) ([]Policy, error) {
 	var texts []string
-	for piece := range strings.SplitSeq(strings.ToLower(list), ",") {
-		switch piece = strings.TrimSpace(piece); {
-		case piece == "all":
+	for _, piece := range SplitList(strings.ToLower(list)) {
+		switch piece {
+		case "all":
 			texts = slices.Concat(texts, policy.Names(), []string{blike.Name}, offline.Names())
-		case piece == "online":
+		case "online":
 			texts = append(texts, policy.Names()...)
-		case piece == "offline":
+		case "offline":
 			texts = append(texts, offline.Names()...)
-		case len(texts) > 0 && strings.Contains(piece, "=") && !strings.Contains(piece, ":"):
-			texts[len(texts)-1] += "," + piece
 		default:
 			texts = append(texts, piece)
 		}
@@ -78,4 +76,16 @@ func parsePolicy(text string) (p Policy, err error) {
 			name, strings.Join(policy.Names(), ", "), strings.Join(offline.Names(), ", "))
 	}
 	return p, err
+}
+
+// SplitList parts names at commas. Those that part a policy's options stay.
+func SplitList(list string) (names []string) {
+	for piece := range strings.SplitSeq(list, ",") {
+		if piece = strings.TrimSpace(piece); len(names) > 0 && strings.Contains(piece, "=") && !strings.Contains(piece, ":") {
+			names[len(names)-1] += "," + piece
+		} else {
+			names = append(names, piece)
+		}
+	}
+	return names
 }

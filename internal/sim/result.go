@@ -5,6 +5,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
+	"github.com/hybridfs/hybridfs/internal/stats"
 	"github.com/hybridfs/hybridfs/internal/trace"
 )
 
@@ -51,8 +52,8 @@ type Result struct {
 	MeanLatencyMicros float64 `json:"mean_latency_us"`
 	P99LatencyMicros  float64 `json:"p99_latency_us"`
 
-	Channels     []Channel `json:"channels"`
-	MaxDeviation float64   `json:"max_deviation"`
+	Channels     []stats.Channel `json:"channels"`
+	MaxDeviation float64         `json:"max_deviation"`
 
 	// Size is the choice that gave CacheBlocks.
 	Size Size `json:"-"`
@@ -62,12 +63,6 @@ type Result struct {
 	MountBytes int64 `json:"-"`
 	// EraseCounts holds each container's erasures, warm-up included.
 	EraseCounts []uint32 `json:"-"`
-}
-
-// Channel is one flash channel's load.
-type Channel struct {
-	Operations  uint64  `json:"operations"`
-	BusySeconds float64 `json:"busy_seconds"`
 }
 
 // counts is a snapshot of a run's totals.
@@ -110,7 +105,7 @@ func (r *Result) measure(from, to counts) {
 	r.MaxDeviation = to.flash.MaxDeviation
 	for i, ch := range to.flash.Channels {
 		before := from.flash.Channels[i]
-		r.Channels = append(r.Channels, Channel{ch.Operations - before.Operations, (ch.Busy - before.Busy).Seconds()})
+		r.Channels = append(r.Channels, stats.Channel{Operations: ch.Operations - before.Operations, BusySeconds: (ch.Busy - before.Busy).Seconds()})
 	}
 }
 

@@ -9,9 +9,6 @@ import (
 	"github.com/hybridfs/hybridfs/policy"
 )
 
-// commitDelay is how long a mount lets changes gather before it commits them.
-const commitDelay = time.Second
-
 // timers stands in for a mount's background work, which a replay lacks. On the
 // trace's clock it adds the commits and write-backs that the run's settings
 // call for, in place of any that were recorded.
@@ -49,7 +46,7 @@ func (t *timers) play(r trace.Request) error {
 
 func (t *timers) change(r trace.Request) error {
 	if t.commitAt == 0 {
-		t.commitAt = r.Time + commitDelay
+		t.commitAt = r.Time + blockcache.CommitDelay
 	}
 	return t.next(r)
 }

@@ -106,6 +106,8 @@ type Mount struct {
 	// Health is Healthy, or says what is wrong.
 	Health       string `json:"health"`
 	SafeToRemove bool   `json:"safe_to_remove"`
+	// Loading is set while a large cache is loaded behind the mount.
+	Loading bool `json:"loading"`
 	// The lists are cut short so that the whole fits in an extended attribute.
 	FilesAtRisk []string `json:"files_at_risk"`
 	SetAside    []string `json:"set_aside"`
