@@ -68,6 +68,7 @@ type work struct {
 	announced     commitNo
 	changedAt     hdd.Time
 	reads, writes sequence
+	stream        stream
 	// sizeHint stands in for an unknownSize.
 	sizeHint int64
 
@@ -107,26 +108,6 @@ type work struct {
 	retries      int
 	retryAt      time.Time
 	reportedLoss bool
-}
-
-// sequence detects a stream.
-type sequence struct {
-	next blockNo
-	run  uint64
-}
-
-// advance returns how many blocks were accessed in sequence before these.
-func (s *sequence) advance(first blockNo, count int) uint64 {
-	// The kernel sends a stream's large requests side by side, so they arrive a little out of order.
-	const large, window = 16, 4096
-	continues := first == s.next || first+1 == s.next && count > 1 ||
-		count >= large && s.run > 0 && first+window >= s.next && first <= s.next+window
-	if !continues {
-		s.run = 0
-	}
-	before := s.run
-	s.next, s.run = first+blockNo(count), s.run+uint64(count)
-	return before
 }
 
 func (c *Cache) newFileID() fileID {

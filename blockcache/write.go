@@ -21,6 +21,9 @@ const (
 // Every file system takes files up to this size; past it, backing is asked.
 const safeSize = math.MaxInt32
 
+// pushBlocks is how often a stream starts the disk on what it has written.
+const pushBlocks = 65536
+
 // errLogFailed sends a write the direct way after all.
 var errLogFailed = errors.New("the log failed")
 
@@ -50,7 +53,9 @@ func (f *File) writeChunk(p []byte, off int64, flags WriteFlags) (int, error) {
 	c.mu.Lock()
 	size := f.size
 	run := f.work.writes.advance(first, int(last-first))
-	absorb := flags&Direct == 0 && f.absorbs(first, last, run)
+	streamed := f.work.stream.advance(first, last)
+	streaming := int64(streamed) >= c.cfg.StreamBytes/blockSize
+	absorb := flags&Direct == 0 && f.absorbs(first, last, streaming)
 	c.mu.Unlock()
 	if absorb {
 		err := f.checkSize(size, end)
@@ -63,22 +68,21 @@ func (f *File) writeChunk(p []byte, off int64, flags WriteFlags) (int, error) {
 			return 0, err
 		}
 	}
-	return f.writeDirect(p, off, run, flags)
+	return f.writeDirect(p, off, run, flags, streaming && streamed%pushBlocks < last-first)
 }
 
 // absorbs decides whether a write goes to the log.
-func (f *File) absorbs(first, last blockNo, run uint64) bool {
+func (f *File) absorbs(first, last blockNo, streaming bool) bool {
 	c := f.cache
 	if c.failure != nil || !c.cfg.WritePolicy.Absorbs() {
 		return false
 	}
 	load, limit := c.dirtyLoad()+int(last-first), c.dirtyLimit()
-	stream := int64(run) >= c.cfg.StreamBytes/blockSize
-	if load <= limit && !stream {
+	if load <= limit && !streaming {
 		return true
 	}
 	// Where the file would have to be written back first, a little more room is granted.
-	if load <= limit+limit/8 && (f.dirtyIn(first, last) || f.is(flagCut) && !stream) {
+	if load <= limit+limit/8 && (f.dirtyIn(first, last) || f.is(flagCut) && !streaming) {
 		return true
 	}
 	if load > limit {
@@ -184,7 +188,8 @@ func (f *File) absorbed(flags WriteFlags) {
 	}
 }
 
-func (f *File) writeDirect(p []byte, off int64, run uint64, flags WriteFlags) (n int, err error) {
+// writeDirect writes to backing. With push, it has the disk start on all that the file has unwritten.
+func (f *File) writeDirect(p []byte, off int64, run uint64, flags WriteFlags, push bool) (n int, err error) {
 	c := f.cache
 	first, last := blockOf(off), blocksFor(off+int64(len(p)))
 	if err := f.clearWay(first, last); err != nil {
@@ -192,7 +197,7 @@ func (f *File) writeDirect(p []byte, off int64, run uint64, flags WriteFlags) (n
 	}
 	var writeErr error
 	err = f.bypass(flags, func(h hdd.Handle) error {
-		if n, writeErr = h.WriteAt(p, off); int64(run) >= c.cfg.StreamBytes/blockSize && run/chunkBlocks%8 == 0 {
+		if n, writeErr = h.WriteAt(p, off); push {
 			h.StartWriting()
 		}
 		var sums [chunkBlocks]uint32

@@ -1,0 +1,62 @@
+package blockcache
+
+// This file tells sequential access from the rest. The kernel sends a stream's
+// large requests side by side, so they arrive out of order.
+
+const (
+	// largeBlocks is the least request that may continue a sequence from a distance, and reorderBlocks that distance.
+	largeBlocks   = 16
+	reorderBlocks = 4096
+	// maxStrays is how many small requests in a row end a stream.
+	maxStrays = 32
+)
+
+// sequence gives the policy the length of the run that an access belongs to.
+type sequence struct {
+	next blockNo
+	run  uint64
+}
+
+// advance returns how many blocks were accessed in sequence before these.
+func (s *sequence) advance(first blockNo, count int) uint64 {
+	continues := first == s.next || first+1 == s.next && count > 1 ||
+		count >= largeBlocks && s.run > 0 && first+reorderBlocks >= s.next && first <= s.next+reorderBlocks
+	if !continues {
+		s.run = 0
+	}
+	before := s.run
+	s.next, s.run = first+blockNo(count), s.run+uint64(count)
+	return before
+}
+
+// stream finds the writes that bypass the log. Unlike a sequence it outlasts a
+// request that is very late, and ends where blocks are written over and over.
+type stream struct {
+	// Of the blocks from start up to next, written have come and the rest are late.
+	start, next, written blockNo
+	strays               uint8
+}
+
+// advance returns how many blocks of the stream were written before these.
+func (s *stream) advance(first, end blockNo) blockNo {
+	// An append rewrites the last block, which was not full.
+	if first+1 == s.next && s.written > 0 {
+		if first++; first == end {
+			return s.written
+		}
+	}
+	count, late := end-first, s.next-s.start-s.written
+	switch {
+	case first == s.next, first > s.next && first <= s.next+reorderBlocks && count >= largeBlocks && s.written > 0:
+		s.next = end
+	case first >= s.start && first < s.next && count >= largeBlocks && count <= late+1:
+		count = min(count, late)
+	case count < largeBlocks && s.written >= largeBlocks && s.strays < maxStrays:
+		s.strays++
+		return 0
+	default:
+		*s = stream{start: first, next: end}
+	}
+	s.written, s.strays = s.written+count, 0
+	return s.written - count
+}
