@@ -21,6 +21,8 @@ const (
 	maxRequestBytes = 1 << 20
 	maxBackground   = 128
 	readAheadKiB    = 1024
+	// dirtyPercent is the mount's share of the kernel's dirty pages. FUSE's 1% makes writers wait.
+	dirtyPercent = 10
 )
 
 // Options says how to mount.
@@ -108,10 +110,16 @@ func New(vol *volume.Volume, opts Options) (*Mount, error) {
 	// There is no entry if someone has unmounted it already.
 	if entry != nil {
 		m.device = entry.Device
-		// FUSE can only lower the read-ahead from 128 KiB. Raising it takes root.
-		_ = os.WriteFile("/sys/class/bdi/"+m.device.String()+"/read_ahead_kb", []byte(strconv.Itoa(readAheadKiB)), 0)
+		m.tune()
 	}
 	return m, nil
+}
+
+// tune raises two limits of this mount that FUSE itself can only lower. It takes root, and only speed depends on it.
+func (m *Mount) tune() {
+	for name, value := range map[string]int{"read_ahead_kb": readAheadKiB, "max_ratio": dirtyPercent} {
+		_ = os.WriteFile("/sys/class/bdi/"+m.device.String()+"/"+name, []byte(strconv.Itoa(value)), 0)
+	}
 }
 
 // Done is closed when the kernel has let go. It has then sent all that it held.
