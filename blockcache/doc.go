@@ -17,6 +17,9 @@
 // A commit is also the epoch of a barrier. One is in flight while the next
 // takes new writes, and every barrier that waits for the next shares its sync.
 //
+// While backing has everything, a mark on flash says so. A mount that finds it
+// may work from backing while the log loads, even after a crash.
+//
 // # Reclaim
 //
 // Reclaim copies a victim's surviving blocks forward and queues the items whose

@@ -8,9 +8,8 @@ import (
 
 	"github.com/hybridfs/hybridfs/integration/internal/harness"
 	"github.com/hybridfs/hybridfs/integration/internal/workload"
+	"github.com/hybridfs/hybridfs/policy"
 )
-
-var onlinePolicies = []string{"auto", "lru", "fifo", "lfu", "mq", "arc", "larc", "dualq", "s3fifo", "sac", "wlfc", "ripq", "pannier"}
 
 // writeModes are the write policies, with write-back held and running where there is any.
 var writeModes = map[string][]string{
@@ -35,11 +34,11 @@ func TestRandomWorkloadUnderEachWritePolicy(t *testing.T) {
 
 func TestRandomWorkloadUnderEachCachePolicy(t *testing.T) {
 	t.Parallel()
-	for i, policy := range onlinePolicies {
-		t.Run(policy, func(t *testing.T) {
+	for i, name := range policy.Names() {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			mode := []string{"through", "flush-running", "persist-held"}[i%3]
-			matchPlainDirectory(t, harness.New(t, writeModes[mode]...).With("--policy="+policy), 8*mib, harness.Scale(600, 20_000))
+			matchPlainDirectory(t, harness.New(t, writeModes[mode]...).With("--policy="+name), 8*mib, harness.Scale(600, 20_000))
 		})
 	}
 }

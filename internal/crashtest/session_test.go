@@ -124,6 +124,9 @@ func (s *session) maybeCrash(when string) {
 
 func (s *session) mount() error {
 	s.note("mount", nil)
+	if err := s.checkSettledMark(); err != nil {
+		return err
+	}
 	opts := s.options(s.machine)
 	opts.SetAside, opts.Revocations = s.setAside, s
 	v, err := volume.Open(opts)
@@ -132,6 +135,19 @@ func (s *session) mount() error {
 	}
 	s.note("", func() { s.volume = v })
 	return nil
+}
+
+// checkSettledMark tests what a large cache relies on when it loads behind the mount.
+func (s *session) checkSettledMark() error {
+	store := s.machine.Kill().Store()
+	if glance, _ := blockcache.Peek(store, s.cache.Policy); !glance.Settled {
+		return nil
+	}
+	report, err := volume.Check(store)
+	if err == nil && len(report.Dirty) > 0 {
+		return fmt.Errorf("the cache is marked as settled, but owes %v", report.Dirty)
+	}
+	return err
 }
 
 func (s *session) Revoke(token string) error {
