@@ -179,6 +179,9 @@ func (f *File) hit(e extent) {
 // readFlash reads and verifies a piece. It returns errMoved if a new plan will do better.
 func (f *File) readFlash(pc piece, p []byte) error {
 	c, k := f.cache, pc.container
+	if c.dev.ReadAround(k.id, pc.page, pc.count, p) && k.uses.Load() == pc.uses && pc.matches(p) {
+		return nil
+	}
 	readErr := c.dev.Read(k.id, pc.page, pc.count, p)
 	if k.uses.Load() != pc.uses {
 		return errMoved
@@ -192,6 +195,15 @@ func (f *File) readFlash(pc piece, p []byte) error {
 		}
 	}
 	return result
+}
+
+func (pc piece) matches(p []byte) bool {
+	for i := range pc.count {
+		if checksum(pageOf(p, i)) != pc.sums[pc.page+i] {
+			return false
+		}
+	}
+	return true
 }
 
 // badBlock turns an unreadable clean block into a miss.

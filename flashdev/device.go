@@ -3,6 +3,7 @@ package flashdev
 import (
 	"fmt"
 	"sync"
+	"time"
 )
 
 // Stats counts a device's work since New.
@@ -32,6 +33,7 @@ type Device struct {
 	// fdatasync commit the file system's journal, so a container's first Program
 	// writes all the rest of it too, and later small appends sync cheaply.
 	primes bool
+	around *readAround
 
 	mu                        sync.Mutex
 	array                     array
@@ -48,8 +50,13 @@ func New(store Store, geo Geometry, model Model, clock Clock) *Device {
 		clock = RealClock(false)
 	}
 	wall, isWall := clock.(*realClock)
-	_, isFile := store.(*fileStore)
+	file, isFile := store.(*fileStore)
+	var around *readAround
+	if isFile && file.buffered != nil {
+		around = newReadAround(file.buffered, geo, totalRAM())
+	}
 	return &Device{
+		around:       around,
 		store:        store,
 		geo:          geo,
 		clock:        clock,
@@ -77,11 +84,7 @@ func (d *Device) Read(c Container, page, pages int, buf []byte) error {
 	if err := d.checkRange(c, page, pages, buf); err != nil {
 		return err
 	}
-	now := d.clock.Now()
-	d.mu.Lock()
-	d.reads += uint64(pages)
-	done := d.array.read(now, c, page, pages)
-	d.mu.Unlock()
+	done := d.countRead(d.clock.Now(), c, page, pages)
 	if d.store != nil {
 		if err := d.store.ReadAt(buf[:pages*PageSize], d.geo.offset(c, page)); err != nil {
 			return fmt.Errorf("read container %d: %w", c, err)
@@ -89,6 +92,28 @@ func (d *Device) Read(c Container, page, pages int, buf []byte) error {
 	}
 	d.clock.WaitUntil(done)
 	return nil
+}
+
+// ReadAround is Read from a copy of the container in RAM, and reports false if
+// there is none. A copy may be out of date: the caller must verify the bytes,
+// and Read if they are wrong. The accounts and the model take it for a Read.
+func (d *Device) ReadAround(c Container, page, pages int, buf []byte) bool {
+	if d.around == nil || d.checkRange(c, page, pages, buf) != nil {
+		return false
+	}
+	now := d.clock.Now()
+	if !d.around.read(now, c, page, buf[:pages*PageSize]) {
+		return false
+	}
+	d.clock.WaitUntil(d.countRead(now, c, page, pages))
+	return true
+}
+
+func (d *Device) countRead(now time.Duration, c Container, page, pages int) (done time.Duration) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.reads += uint64(pages)
+	return d.array.read(now, c, page, pages)
 }
 
 // Program writes the start of buf at or past the end of the container's last

@@ -28,6 +28,8 @@ type Store interface {
 type fileStore struct {
 	file   *os.File
 	direct atomic.Bool
+	// buffered is nil unless file was opened past the page cache.
+	buffered *bufferedFile
 }
 
 // OpenFile opens a cache file, past the page cache where the file system allows
@@ -57,7 +59,10 @@ func OpenFile(path string, readOnly bool) (Store, error) {
 	s.direct.Store(s.setFlags(unix.O_DIRECT) == nil)
 	// After a failed sync the kernel may still hold, as clean, pages that never
 	// reached the device. Recovery must not read those. This is only advice.
-	_ = s.call("fadvise", func(fd int) error { return unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED) })
+	_ = call(s.file, "fadvise", func(fd int) error { return unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED) })
+	if s.direct.Load() {
+		s.buffered = openBuffered(path, info)
+	}
 	return s, nil
 }
 
@@ -74,8 +79,8 @@ func syncDirectory(path string) error {
 }
 
 // call runs a system call on the descriptor, and again if it is interrupted.
-func (s *fileStore) call(op string, syscall func(fd int) error) error {
-	conn, err := s.file.SyscallConn()
+func call(file *os.File, op string, syscall func(fd int) error) error {
+	conn, err := file.SyscallConn()
 	if err != nil {
 		return err
 	}
@@ -88,13 +93,13 @@ func (s *fileStore) call(op string, syscall func(fd int) error) error {
 		err = closed
 	}
 	if err != nil {
-		return &fs.PathError{Op: op, Path: s.file.Name(), Err: err}
+		return &fs.PathError{Op: op, Path: file.Name(), Err: err}
 	}
 	return nil
 }
 
 func (s *fileStore) setFlags(flags int) error {
-	return s.call("fcntl", func(fd int) error {
+	return call(s.file, "fcntl", func(fd int) error {
 		_, err := unix.FcntlInt(uintptr(fd), unix.F_SETFL, flags)
 		return err
 	})
@@ -139,7 +144,7 @@ func (s *fileStore) WriteAt(p []byte, off int64) error {
 
 func bounceBuffer(size int) []byte { return Buffer((size + PageSize - 1) / PageSize)[:size] }
 
-func (s *fileStore) Sync() error { return s.call("fdatasync", unix.Fdatasync) }
+func (s *fileStore) Sync() error { return call(s.file, "fdatasync", unix.Fdatasync) }
 
 func (s *fileStore) Size() (int64, error) {
 	info, err := s.file.Stat()
@@ -155,7 +160,7 @@ func (s *fileStore) Resize(size int64) error {
 		return err
 	}
 	if size > 0 {
-		err := s.call("fallocate", func(fd int) error { return unix.Fallocate(fd, 0, 0, size) })
+		err := call(s.file, "fallocate", func(fd int) error { return unix.Fallocate(fd, 0, 0, size) })
 		if err != nil && !errors.Is(err, errors.ErrUnsupported) {
 			// A failed fallocate keeps what it got, which may be all the free space.
 			return errors.Join(err, s.file.Truncate(old))
@@ -167,4 +172,10 @@ func (s *fileStore) Resize(size int64) error {
 	return s.file.Sync()
 }
 
-func (s *fileStore) Close() error { return s.file.Close() }
+func (s *fileStore) Close() error {
+	if s.buffered != nil {
+		s.buffered.drop(0, 0)
+		_ = s.buffered.Close() // nothing was written through it
+	}
+	return s.file.Close()
+}
