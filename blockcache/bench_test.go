@@ -2,7 +2,6 @@ package blockcache
 
 import (
 	"math/rand/v2"
-	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -10,43 +9,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 )
-
-// realBench runs its goroutines, on a cache file in the temporary directory and a backing in memory.
-func realBench(b *testing.B, write WritePolicy, size int64) *bench {
-	store, err := flashdev.OpenFile(filepath.Join(b.TempDir(), "cache"), false)
-	require.NoError(b, err)
-	cfg := configFor(b, "auto", write)
-	cfg.Manual, cfg.WritebackDelay = false, time.Second
-	layout, err := LayoutForBytes(size, cfg.Policy)
-	require.NoError(b, err)
-	require.NoError(b, Format(store, layout, nil, nil))
-	c, err := Load(store, cfg)
-	require.NoError(b, err)
-	rig := &bench{c, b, fake.New(fake.Options{}), map[string]*File{}, map[string]bool{}}
-	require.NoError(b, c.Start(rig))
-	c.Resume()
-	b.Cleanup(func() {
-		c.stopBackground()
-		require.NoError(b, store.Close())
-	})
-	return rig
-}
-
-func (b *bench) warm(name string, blocks int) *File {
-	f := b.seed(name, blocksOf(1, blocks))
-	require.NoError(b.t, f.Warm(b.t.Context(), func(int64) {}))
-	require.NoError(b.t, b.Commit())
-	return f
-}
 
 // BenchmarkHit reads random cached blocks, on an idle cache and while a writer keeps reclaim and write-back busy.
 func BenchmarkHit(b *testing.B) {
 	for _, load := range []string{"idle", "busy"} {
 		b.Run(load, func(b *testing.B) {
 			const blocks = 4096
-			rig := realBench(b, Flush, 128<<20)
+			rig := realBench(b, cachePath(b), Flush, 128<<20)
 			f, churn := rig.warm("f", blocks), rig.seed("churn", nil)
 			f.SetPinned(true)
 			stop, stopped := make(chan struct{}), make(chan struct{})
@@ -82,7 +52,7 @@ func BenchmarkHit(b *testing.B) {
 }
 
 func BenchmarkBarrier(b *testing.B) {
-	rig := realBench(b, Persist, 256<<20)
+	rig := realBench(b, cachePath(b), Persist, 256<<20)
 	f, p := rig.warm("f", 1024), blocksOf(2, 1)
 	for b.Loop() {
 		if _, err := f.Write(p, rand.Int64N(1024)*blockSize, 0); err != nil {
@@ -96,7 +66,7 @@ func BenchmarkBarrier(b *testing.B) {
 
 // BenchmarkRecovery loads a full cache that was not closed.
 func BenchmarkRecovery(b *testing.B) {
-	rig := realBench(b, Persist, 512<<20)
+	rig := realBench(b, cachePath(b), Persist, 512<<20)
 	rig.warm("f", rig.layout.Capacity*9/10)
 	rig.stopBackground()
 	var reads uint64

@@ -1,6 +1,8 @@
 package blockcache
 
 import (
+	"errors"
+	"os"
 	"syscall"
 	"testing"
 
@@ -162,4 +164,28 @@ func TestAWriteBackThatAFailedSSDCannotAnnounceLeavesNoCleanBlockTrusted(t *test
 		after := mountBench(t, image, b.cfg)
 		requireSame(t, after.onBacking("f"), after.read("f"))
 	}
+}
+
+// So many small reads are served from a copy of the container in RAM.
+func TestDenseReadsOfADamagedContainerReturnTheRightBytes(t *testing.T) {
+	const blocks, damaged = 2048, 100
+	path := cachePath(t)
+	b := realBench(t, path, Flush, 128<<20)
+	f := b.warm("f", blocks)
+	b.mu.Lock()
+	s, cached := f.index.get(damaged)
+	b.mu.Unlock()
+	require.True(t, cached)
+	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	require.NoError(t, err)
+	_, err = file.WriteAt([]byte{0xff}, storeOffset(s))
+	require.NoError(t, errors.Join(err, file.Sync(), file.Close()))
+
+	p := flashdev.Buffer(1)
+	for block := range blockNo(blocks) {
+		_, err := f.Read(p, offsetOf(block))
+		require.NoError(t, err)
+		requireSame(t, blocksOf(1, 1), p)
+	}
+	require.EqualValues(t, 1, b.Stats().ChecksumErrors)
 }

@@ -3,6 +3,7 @@ package blockcache
 import (
 	"bytes"
 	"context"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -61,6 +62,36 @@ func mountBench(t testing.TB, machine *fake.Machine, cfg Config) *bench {
 		require.NoError(t, c.crossCheck())
 	})
 	return b
+}
+
+func cachePath(t testing.TB) string { return filepath.Join(t.TempDir(), "cache") }
+
+// realBench runs its goroutines, on a real cache file and a backing in memory.
+func realBench(b testing.TB, path string, write WritePolicy, size int64) *bench {
+	store, err := flashdev.OpenFile(path, false)
+	require.NoError(b, err)
+	cfg := configFor(b, "auto", write)
+	cfg.Manual, cfg.WritebackDelay = false, time.Second
+	layout, err := LayoutForBytes(size, cfg.Policy)
+	require.NoError(b, err)
+	require.NoError(b, Format(store, layout, nil, nil))
+	c, err := Load(store, cfg)
+	require.NoError(b, err)
+	rig := &bench{c, b, fake.New(fake.Options{}), map[string]*File{}, map[string]bool{}}
+	require.NoError(b, c.Start(rig))
+	c.Resume()
+	b.Cleanup(func() {
+		c.stopBackground()
+		require.NoError(b, store.Close())
+	})
+	return rig
+}
+
+func (b *bench) warm(name string, blocks int) *File {
+	f := b.seed(name, blocksOf(1, blocks))
+	require.NoError(b.t, f.Warm(b.t.Context(), func(int64) {}))
+	require.NoError(b.t, b.Commit())
+	return f
 }
 
 func (b *bench) afterPowerCut(seed uint64) *bench {

@@ -6,6 +6,8 @@
 //
 //	| label 0 .. 3 | container 0: page 0 .. Pages-1 | container 1 | ...
 //
+// A file is used past the page cache, but for the copies that ReadAround serves.
+//
 // Device, Store and RealClock are safe for concurrent use, and no lock is held
 // during I/O. VirtualClock and FreeList are not. No call keeps a buffer that it
 // was given.
