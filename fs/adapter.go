@@ -10,6 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/scout"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
@@ -35,6 +36,7 @@ type adapter struct {
 	cuttingOff atomic.Bool
 
 	listings listings
+	scout    *scout.Scout // may be nil
 	traffic  traffic
 }
 
@@ -53,6 +55,7 @@ func newAdapter(vol *volume.Volume, opts Options) *adapter {
 	if a.timeout < 0 {
 		a.timeout = forever
 	}
+	a.scout = vol.Scout(offsetOf)
 	return a
 }
 
@@ -108,6 +111,9 @@ func (a *adapter) shut() {
 	a.gate.Lock()
 	defer a.gate.Unlock()
 	a.closed = true
+	if a.scout != nil {
+		a.scout.Close()
+	}
 }
 
 // stale makes the kernel look the path up afresh and try once more.

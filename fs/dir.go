@@ -23,6 +23,9 @@ func (a *adapter) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) 
 
 // readDir offers add the entries after an offset, until it is full.
 func (a *adapter) readDir(dir *volume.Node, offset uint64, add func(fuse.DirEntry) bool) error {
+	if offset == 0 && a.scout != nil {
+		a.scout.Listed(a.vol.Path(dir))
+	}
 	entries, err := a.listings.after(dir.ID(), offset, func() ([]hdd.Entry, error) { return a.vol.List(dir) })
 	if err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/scout"
 )
 
 // NodeID numbers nodes. The root's is 1, and none is reused.
@@ -318,6 +319,15 @@ func (in *inode) listing(do func(h hdd.Handle) error) error {
 		}
 		return errors.Join(do(h), h.Close())
 	})
+}
+
+// Scout returns a scout of backing, or nil where identities are vague: such file
+// systems may keep no listing, so that reading one ahead would read it twice.
+func (v *Volume) Scout(order scout.Order) *scout.Scout {
+	if v.root.vague {
+		return nil
+	}
+	return scout.New(v.opts.Disk.Root(), order)
 }
 
 // ParentIno is the inode number of "..".
