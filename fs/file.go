@@ -30,17 +30,9 @@ func (a *adapter) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fus
 // Flush tells the kernel not to ask at every close. It still sends its dirty pages then, and reports their errors.
 func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
-// shortRead is a reply that fills only the start of the request's buffer.
-type shortRead struct{ n int }
-
-var shortReads = sync.Pool{New: func() any { return new(shortRead) }}
-
-func (r *shortRead) Bytes(buf []byte) ([]byte, fuse.Status) { return buf[:r.n], fuse.OK }
-func (r *shortRead) Size() int                              { return r.n }
-func (r *shortRead) Done()                                  { shortReads.Put(r) }
-
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	defer a.traffic.reads.Since(time.Now())
+	result, buf := newReply(buf)
 	var done int
 	st := a.on(in.NodeId, func(n *volume.Node) (err error) {
 		done, err = a.vol.Read(n, buf, int64(in.Offset))
@@ -48,11 +40,11 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Rea
 	})
 	// A short reply would mean the end of the file, so an error spoils the whole read.
 	if !st.Ok() {
+		result.Done()
 		return nil, st
 	}
 	a.traffic.count(in.NodeId, done, 0)
-	result := shortReads.Get().(*shortRead)
-	result.n = done
+	result.keep(done)
 	return result, fuse.OK
 }
 

@@ -20,7 +20,7 @@ import (
 const (
 	maxRequestBytes = 1 << 20
 	maxBackground   = 128
-	readAheadKiB    = 1024
+	readAheadKiB    = 2048
 	// dirtyPercent is the mount's share of the kernel's dirty pages. FUSE's 1% makes writers wait.
 	dirtyPercent = 10
 )
