@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/integration/internal/harness"
 	"github.com/hybridfs/hybridfs/integration/internal/tree"
 )
@@ -89,6 +90,24 @@ func TestManyFilesNeedFewDescriptors(t *testing.T) {
 		m.Stop()
 		dirty.each(t, m.Backing, requireContent)
 	})
+}
+
+func TestReadsOfEverySizeDoNotPileUpBuffers(t *testing.T) {
+	t.Parallel()
+	m := harness.New(t, "--cache-size=16MiB")
+	write(t, m.BackingPath("f"), noise(1, mib))
+	m.Start()
+	file, p := open(t, m.Path("f"), os.O_RDONLY|unix.O_DIRECT), flashdev.Buffer(mib/block)
+	peak := 0
+	for i := range 2000 {
+		_, err := file.ReadAt(p[:(1+i*101%(mib/block))*block], 0)
+		require.NoError(t, err)
+		if i%20 == 0 {
+			peak = max(peak, m.Stats(".").HeapBytes)
+		}
+	}
+	t.Logf("at most %d MiB of heap", peak/mib)
+	require.Less(t, peak, 96*mib)
 }
 
 // Case 24.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"runtime/debug"
 
 	"golang.org/x/sys/unix"
 
@@ -36,16 +37,26 @@ func (d devices) close() {
 	}
 }
 
+// tuneRuntime leaves alone what the environment sets.
+func tuneRuntime() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		// A handler that waits for a disk holds its processor for a while, and go-fuse keeps one reader for each.
+		runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 8))
+	}
+	if os.Getenv("GOGC") == "" {
+		// go-fuse pools a buffer for each size of read, and those made since the last collection
+		// count as live at the next. At 100 that raises the goal every time; below it, it settles.
+		debug.SetGCPercent(40)
+	}
+}
+
 func (d *Daemon) openVolume() (err error) {
 	cfg := d.cfg
 	descriptors, err := descriptorBudget()
 	if err != nil {
 		return err
 	}
-	if os.Getenv("GOMAXPROCS") == "" {
-		// A handler that waits for a disk holds its processor for a while, and go-fuse keeps one reader for each.
-		runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 8))
-	}
+	tuneRuntime()
 	unix.Umask(0) // each request brings its caller's
 	if d.devices.disk, err = hdd.Open(cfg.Backing, hdd.Options{SimulateSeeks: cfg.SimulateHDD}); err != nil {
 		return err
