@@ -59,8 +59,9 @@ func TestReadsNeverEvictDirtyBlocks(t *testing.T) {
 	})
 }
 
-// documentedMemory is the sizing rule of docs/performance.md. Known files are those that the kernel remembers.
-func documentedMemory(cacheMiB, cachedFiles, knownFiles int) int {
+// memoryBound is the sizing rule of docs/performance.md, with no allowance for checksums.
+// Known files are those that the kernel remembers.
+func memoryBound(cacheMiB, cachedFiles, knownFiles int) int {
 	const (
 		perCacheMiB   = 12 * kib / 10
 		perCachedFile = kib / 2
@@ -84,7 +85,7 @@ func TestManyFilesNeedFewDescriptors(t *testing.T) {
 		require.Len(t, harness.Run(t, "find", m.Dir, "-type", "f", "-size", "0", "-printf", "."), found.count)
 		dirty.each(t, m.Dir, write)
 		dirty.each(t, m.Dir, requireServed)
-		bound := documentedMemory(cacheMiB, dirty.count, found.count+dirty.count)
+		bound := memoryBound(cacheMiB, dirty.count, found.count+dirty.count)
 		t.Logf("%d descriptors, at most %d MiB resident of %d allowed", m.Descriptors(), m.PeakResident()/mib, bound/mib)
 		require.Less(t, m.PeakResident(), bound)
 		m.Stop()
