@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/hybridfs/hybridfs/internal/cachedir"
 	"github.com/hybridfs/hybridfs/internal/load"
 	"github.com/hybridfs/hybridfs/internal/stats"
 )
@@ -61,7 +62,7 @@ func (b *bench) run(ctx context.Context) (err error) {
 	}
 	defer func() { err = b.remove(slow, err) }()
 	if b.cacheParent == "" {
-		if b.cacheParent, err = os.UserCacheDir(); err == nil {
+		if b.cacheParent, err = cachedir.UserCache(); err == nil {
 			err = os.MkdirAll(b.cacheParent, 0o700)
 		}
 		if err != nil {

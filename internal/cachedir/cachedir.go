@@ -39,13 +39,9 @@ var lockPatience = time.Second
 
 // Default returns the cache directory for a resolved backing path.
 func Default(backing string) (string, error) {
-	base, err := os.UserCacheDir()
+	base, err := UserCache()
 	if err != nil {
-		if os.Geteuid() != 0 {
-			return "", fmt.Errorf("no default cache directory (%w): name one with --cache", err)
-		}
-		// At boot root has no $HOME. The same directory must be found later from a shell.
-		base = "/root/.cache"
+		return "", fmt.Errorf("no default cache directory (%w): name one with --cache", err)
 	}
 	sum := sha256.Sum256([]byte(backing))
 	name := strings.Map(func(r rune) rune {

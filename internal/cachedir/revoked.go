@@ -15,14 +15,11 @@ type Revocations struct{ dir string }
 
 // DefaultRevocations returns this user's.
 func DefaultRevocations() Revocations {
-	base := os.Getenv("XDG_STATE_HOME")
-	if os.Geteuid() == 0 {
-		// The same at boot as from a shell.
-		base = "/var/lib"
-	} else if home, err := os.UserHomeDir(); err == nil && !filepath.IsAbs(base) {
-		base = filepath.Join(home, ".local/state")
+	base := "/var/lib" // the same at boot as from a shell
+	if os.Geteuid() != 0 {
+		base = userDir("XDG_STATE_HOME", ".local/state")
 	}
-	if !filepath.IsAbs(base) {
+	if base == "" {
 		return Revocations{}
 	}
 	return Revocations{filepath.Join(base, "hybridfs/revoked")}
