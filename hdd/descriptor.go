@@ -3,6 +3,8 @@ package hdd
 import (
 	"container/list"
 	"fmt"
+	"maps"
+	"slices"
 	"sync"
 	"syscall"
 )
@@ -17,10 +19,15 @@ type Descriptors struct {
 
 	mu   sync.Mutex
 	idle list.List // of *Descriptor, least recently used first
+	held map[*Descriptor]struct{}
+	// closed is set by CloseAll.
+	closed bool
 }
 
 // NewDescriptors keeps up to limit idle handles open.
-func NewDescriptors(limit int) *Descriptors { return &Descriptors{limit: limit} }
+func NewDescriptors(limit int) *Descriptors {
+	return &Descriptors{limit: limit, held: map[*Descriptor]struct{}{}}
+}
 
 // Descriptor is one file's place in Descriptors, whose lock guards it. The zero value is ready.
 type Descriptor struct {
@@ -60,7 +67,7 @@ func (ds *Descriptors) Cached(d *Descriptor, access Access) Handle {
 // Adopt is Acquire for a handle that is already open. It owns h from then on.
 func (ds *Descriptors) Adopt(d *Descriptor, h Handle, access Access) (Handle, error) {
 	ds.mu.Lock()
-	if d.closed {
+	if d.closed || ds.closed {
 		ds.mu.Unlock()
 		closeAll([]Handle{h})
 		return nil, ErrGone
@@ -106,11 +113,20 @@ func (ds *Descriptors) Refresh(d *Descriptor) {
 }
 
 // Close ends d for good, as soon as it is not in use.
-func (ds *Descriptors) Close(d *Descriptor) {
-	ds.change(d, func() {
-		d.closed = true
-		d.retire()
-	})
+func (ds *Descriptors) Close(d *Descriptor) { ds.change(d, func() { d.closed = true }) }
+
+// CloseAll is Close for every descriptor, future ones included.
+func (ds *Descriptors) CloseAll() {
+	ds.mu.Lock()
+	ds.closed = true
+	open := slices.Collect(maps.Keys(ds.held))
+	for e := ds.idle.Front(); e != nil; e = e.Next() {
+		open = append(open, e.Value.(*Descriptor))
+	}
+	ds.mu.Unlock()
+	for _, d := range open {
+		ds.Close(d)
+	}
 }
 
 // change applies update, and then closes what is no longer wanted. Closing can
@@ -119,6 +135,14 @@ func (ds *Descriptors) change(d *Descriptor, update func()) {
 	var unwanted []Handle
 	ds.mu.Lock()
 	update()
+	if d.closed || ds.closed {
+		d.retire()
+	}
+	if d.held && d.handle != nil {
+		ds.held[d] = struct{}{}
+	} else {
+		delete(ds.held, d)
+	}
 	if d.users == 0 {
 		unwanted, d.replaced = d.replaced, nil
 	}

@@ -208,3 +208,19 @@ func TestAFileThatIsInUseStaysWritableAfterAnUnlinkThatMetEROFS(t *testing.T) {
 	_, err := b.Write(f, blocksOf(2, 1), 0)
 	require.NoError(t, err)
 }
+
+func TestAnUnmountThatCannotSyncClosesEveryHandle(t *testing.T) {
+	b := newBench(t, blockcache.Around)
+	f := b.create("f", nil)
+	require.NoError(t, b.setOwnership(f.inode, Change{Mode: new(uint32(0o600))}))
+	require.NoError(t, b.Unlink(b.Root(), "f"))
+	b.Forget(f, 1)
+	b.machine.SetHook(func(c fake.Call) error {
+		if c.Device == fake.Backing {
+			return syscall.EIO
+		}
+		return nil
+	})
+	require.ErrorIs(t, b.Close(nil), syscall.EIO)
+	require.Zero(t, b.machine.OpenHandles())
+}

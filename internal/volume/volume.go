@@ -198,7 +198,7 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 		return nil, err
 	}
 	if err := v.resume(); err != nil {
-		v.closeDescriptors()
+		v.descriptors.CloseAll()
 		return nil, err
 	}
 	v.startCheckpoints()
@@ -273,7 +273,7 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 		v.prune()
 	}
 	err = cmp.Or(err, v.cache.Close(v.journal.settled()))
-	v.closeDescriptors()
+	v.descriptors.CloseAll()
 	return err
 }
 
@@ -291,18 +291,4 @@ func (v *Volume) unreportedLoss(top *inode) error {
 		}
 	}
 	return nil
-}
-
-func (v *Volume) closeDescriptors() {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	for _, in := range v.inodes {
-		v.descriptors.Close(&in.descriptor)
-	}
-	for _, w := range v.journal.widened {
-		v.descriptors.Close(&w.inode.descriptor)
-	}
-	for _, n := range v.nodes {
-		v.descriptors.Close(&n.inode.descriptor)
-	}
 }
