@@ -108,6 +108,11 @@ func (v *Volume) alterLogged(in *inode, modeAndOwnerOnly bool, change func(h hdd
 	}
 	v.names.RLock()
 	defer v.names.RUnlock()
+	if !modeAndOwnerOnly {
+		if err := v.awaitRemovals(); err != nil {
+			return err
+		}
+	}
 	after, err := in.alter(change)
 	if err == nil {
 		v.changedAttrs(in, after, modeAndOwnerOnly)

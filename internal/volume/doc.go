@@ -23,7 +23,8 @@
 // attributes, and everything on a file system without stable identities) is
 // not logged. The next barrier runs a checkpoint instead, and counts as slow.
 // A file that is created while such a change is unsynced is volatile: no
-// barrier has covered it, so replay drops it if its place is missing.
+// barrier has covered it, and its directory may not be the one on the disk. So
+// replay gives it no name, and drops it if it has none.
 //
 // # Concurrency
 //

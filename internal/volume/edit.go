@@ -154,8 +154,8 @@ func (v *Volume) gainOtherName(r *record, lost string) {
 	}
 }
 
-// awaitRemovals precedes an unlogged change to names, which could otherwise
-// take the place of a file that replay is going to make again.
+// awaitRemovals precedes an unlogged change. Replay may be going to make a file
+// again, and must find neither its place taken nor another's attributes there.
 func (v *Volume) awaitRemovals() error {
 	v.journal.mu.Lock()
 	ticket := v.journal.removal

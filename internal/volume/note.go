@@ -33,7 +33,7 @@ const (
 	flagCreated
 	// flagAttrs: backing may lack the mode and owner.
 	flagAttrs
-	// flagVolatile: if the file or its place is missing, that is our own doing.
+	// flagVolatile: if the file or its place is missing, that is our own doing, and replay does not mend it.
 	flagVolatile
 )
 

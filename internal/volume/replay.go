@@ -55,6 +55,10 @@ func (r *recovery) placeAt(f *foundFile, want string) error {
 	}
 	owner := r.owners[want]
 	switch {
+	case f.is(flagVolatile):
+		// The directory at that path may be an earlier one, whose removal the disk lost.
+		f.foreign = f.foreign || taken && owner == nil && len(f.at) == 0 && r.cache.WrittenSinceCrash(attr)
+		return nil
 	case !taken:
 	case owner == nil && len(f.at) == 0 && attr.IsRegular() && attr.Size == 0 && !r.cache.WrittenSinceCrash(attr):
 		// An earlier recovery made it, or the disk is ahead by a creation. Either way it has nothing to lose.
@@ -151,22 +155,21 @@ func (r *recovery) disown(path string) {
 	}
 }
 
-// clear takes away the names that the file should not have, unless it lacks one that it should.
+// clear takes away the names that the file should not have, unless it lacks one
+// that it should. A volatile file that had to give way goes all the same.
 func (r *recovery) clear(f *foundFile) error {
-	for f.is(flagMoved) {
-		path, ok := f.spare()
-		if !ok {
-			return nil
-		}
-		if !f.complete() {
-			r.log.Warn("a rename could not be restored", "file", f.anyPath(), "left_at", path)
-			return nil
-		}
-		if err := r.unlink(path); err != nil {
-			if impossible(err) {
-				return nil
+	if !f.is(flagMoved) {
+		return nil
+	}
+	for _, path := range slices.Clone(f.at) {
+		switch {
+		case slices.Contains(f.wants, path):
+		case f.complete() || f.is(flagVolatile) && !f.foreign && path == f.parking(path):
+			if err := r.unlink(path); err != nil && !impossible(err) {
+				return err
 			}
-			return err
+		default:
+			r.log.Warn("a rename could not be restored", "file", f.anyPath(), "left_at", path)
 		}
 	}
 	return nil
