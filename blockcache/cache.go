@@ -23,6 +23,8 @@ type Disk interface {
 	Checkpoint() error
 	// Revoke records, somewhere else than on the SSD, that the log of this Token must not be used again.
 	Revoke(token string) error
+	// RevokeNotes is Revoke for the changes that notes record. The log's data stays good.
+	RevokeNotes(token string) error
 }
 
 // Cache is one SSD cache. Load it, Start it, settle each Recovered file, and Resume.
@@ -49,6 +51,7 @@ type Cache struct {
 	labels  labels
 	// left is set once changes to backing are safe from replay of data, and invalidated once the log is void.
 	left, invalidated bool
+	notesRevoked      bool
 	triedAt           time.Time
 
 	reclaiming   sync.Mutex
@@ -222,7 +225,12 @@ func Format(store flashdev.Store, layout Layout, owner []byte, before *Cache) er
 func (c *Cache) Owner() []byte { return c.labels.super.owner }
 
 // Token names the log as this mount leaves it, or before Start as the last one did.
-func (c *Cache) Token() string { return fmt.Sprintf("%x-%d", c.id, c.labels.super.mounts) }
+func (c *Cache) Token() string { return c.token(c.labels.super.mounts) }
+
+// NextToken is what Token is going to be after Start.
+func (c *Cache) NextToken() string { return c.token(c.labels.super.mounts + 1) }
+
+func (c *Cache) token(mount uint64) string { return fmt.Sprintf("%x-%d", c.id, mount) }
 
 // Layout is the cache's shape.
 func (c *Cache) Layout() Layout { return c.layout }

@@ -107,12 +107,18 @@ func (c *Cache) leaveLog() error {
 	return nil
 }
 
-// tryInvalidate voids the log if backing has all that it promised. The caller holds leaving.
+// tryInvalidate voids the log if backing has all that it promised, and
+// otherwise its notes, which would undo later changes to names. The caller holds leaving.
 func (c *Cache) tryInvalidate() {
-	if c.invalidated || c.owesBacking() || c.disk.Checkpoint() != nil {
+	owes := c.owesBacking()
+	if c.invalidated || owes && c.notesRevoked || c.disk.Checkpoint() != nil {
 		return
 	}
-	c.triedAt, c.invalidated = c.cfg.Now(), c.invalidate() == nil
+	if owes {
+		c.notesRevoked = c.disk.RevokeNotes(c.Token()) == nil
+	} else {
+		c.triedAt, c.invalidated = c.cfg.Now(), c.invalidate() == nil
+	}
 }
 
 func (c *Cache) owesBacking() bool {

@@ -301,4 +301,5 @@ type replayDisk struct{}
 func (replayDisk) Sync(files []Backing, _ []hdd.Handle) []error { return make([]error, len(files)) }
 func (replayDisk) SyncData(Backing, hdd.Handle) error           { return nil }
 func (replayDisk) Revoke(string) error                          { return nil }
+func (replayDisk) RevokeNotes(string) error                     { return nil }
 func (replayDisk) Checkpoint() error                            { return nil }

@@ -136,4 +136,7 @@ func TestARevocationLastsAndNeedsNoDirectoryBeforehand(t *testing.T) {
 	assert.False(t, r.Revoked("a"))
 	assert.EqualValues(t, 0o700, perm(t, r.dir))
 	assert.Error(t, Revocations{}.Revoke("a"))
+
+	require.NoError(t, r.Reinstate("a/b"))
+	assert.False(t, r.Revoked("a/b"))
 }

@@ -50,7 +50,15 @@ func (r Revocations) Revoke(token string) error {
 	return nil
 }
 
-// Revoked reports whether Revoke was called with the token.
+// Reinstate takes back a Revoke, and is durable when it returns.
+func (r Revocations) Reinstate(token string) error {
+	if err := os.Remove(r.file(token)); err != nil {
+		return err
+	}
+	return syncDir(r.dir)
+}
+
+// Revoked reports whether a Revoke of the token stands.
 func (r Revocations) Revoked(token string) bool {
 	if r.dir == "" {
 		return false

@@ -155,6 +155,13 @@ func (s *session) Revoke(token string) error {
 	return nil
 }
 
+func (s *session) Reinstate(token string) error {
+	s.note("        the log is reinstated", func() {
+		s.revoked = slices.DeleteFunc(slices.Clone(s.revoked), func(t string) bool { return t == token })
+	})
+	return nil
+}
+
 func (s *session) Revoked(token string) bool { return slices.Contains(s.revoked, token) }
 
 // inspect judges what the mount shows after a crash, and makes that the present.

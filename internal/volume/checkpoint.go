@@ -3,7 +3,6 @@ package volume
 import (
 	"cmp"
 	"context"
-	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -23,13 +22,6 @@ const (
 type disk struct{ *Volume }
 
 func (d disk) Checkpoint() error { return d.checkpoint() }
-
-func (d disk) Revoke(token string) error {
-	if d.opts.Revocations == nil {
-		return errors.ErrUnsupported
-	}
-	return d.opts.Revocations.Revoke(token)
-}
 
 func (d disk) Sync(files []blockcache.Backing, handles []hdd.Handle) []error {
 	if len(files) > 1 {

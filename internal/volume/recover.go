@@ -42,7 +42,15 @@ func (v *Volume) recover() error {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(*foundFile) error{r.find, r.judge, r.place, r.clear, r.restoreAttrs} {
+	steps := []func(*foundFile) error{r.find, r.judge, r.place, r.clear, r.restoreAttrs}
+	if v.notesRevoked() {
+		// Backing has all that the notes record and more, so they only say where to look.
+		steps = []func(*foundFile) error{r.find, r.judge}
+		for _, f := range r.files {
+			f.flags &^= flagVolatile
+		}
+	}
+	for _, step := range steps {
 		for _, f := range r.files {
 			if err := step(f); err != nil {
 				return fmt.Errorf("%q: %w", f.anyPath(), err)

@@ -25,14 +25,6 @@ type AsideFile interface {
 	Name() string
 }
 
-// Revocations remembers, off the SSD, the logs that went out of date after
-// their SSD had stopped taking writes. Should it come back, they are not replayed.
-type Revocations interface {
-	// Revoke is durable when it returns.
-	Revoke(token string) error
-	Revoked(token string) bool
-}
-
 // Options say what to open. The caller keeps Disk and Store, and closes them after the volume.
 type Options struct {
 	Disk hdd.Disk
@@ -147,7 +139,7 @@ func loadOrFormat(opts Options, self owner, layout *blockcache.Layout) (*blockca
 	if err := self.owns(cache.Owner()); err != nil {
 		return nil, err
 	}
-	if opts.Revocations != nil && opts.Revocations.Revoked(cache.Token()) {
+	if opts.revoked(cache.Token()) {
 		opts.Cache.Logger.Warn("the cache starts empty, because its SSD failed during the last mount; backing has everything")
 		return format(opts, cache.Layout(), self, cache)
 	}
@@ -194,6 +186,9 @@ func newVolume(opts Options, cache *blockcache.Cache, root hdd.Attr) *Volume {
 func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error) {
 	v := newVolume(opts, cache, root)
 	v.loader.layout = cache.Layout()
+	if err := v.carryRevocation(); err != nil {
+		return nil, err
+	}
 	if err := cache.Start(disk{v}); err != nil {
 		return nil, err
 	}
@@ -208,6 +203,9 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 func (v *Volume) resume() error {
 	if err := v.recover(); err != nil {
 		return fmt.Errorf("recover the cache: %w", err)
+	}
+	if err := v.reinstateNotes(); err != nil {
+		return err
 	}
 	v.cache.Resume()
 	v.settle()
