@@ -115,6 +115,9 @@ func (v *Volume) Create(dir *Node, name string, perm uint32, caller Caller) (*No
 		return nil, Attr{}, err
 	}
 	defer unlock()
+	if err := v.freePaths(); err != nil {
+		return nil, Attr{}, err
+	}
 	in, attr, chowned, err := v.make(l, caller, hdd.ForWrite, func(dir hdd.Handle) (hdd.Handle, error) {
 		return dir.Create(name, masked(dir, perm&0o7777, caller))
 	})
@@ -186,6 +189,9 @@ func (v *Volume) Link(n, dir *Node, name string) (*Node, Attr, error) {
 		return nil, Attr{}, err
 	}
 	defer unlock()
+	if err := v.freePaths(); err != nil {
+		return nil, Attr{}, err
+	}
 	var attr hdd.Attr
 	apply := func() error {
 		return in.touch(func() (hdd.Attr, error) {

@@ -36,6 +36,8 @@ type journal struct {
 	// unretired are the records that say more than where their file is.
 	unretired map[*record]struct{}
 	widened   []widenedNote
+	// vacated is the last change that took a vague file from a path that the log may still give for it.
+	vacated stamp
 	// removal is the commit of the last unlink that may have reached the disk before the log.
 	removal blockcache.Ticket
 }

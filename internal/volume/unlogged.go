@@ -70,12 +70,37 @@ func (v *Volume) makeChange(c unloggedChange) error {
 	for _, in := range c.affected {
 		v.hold(in)
 		j.widened = append(j.widened, widenedNote{in, applied})
+		if in.vague {
+			j.vacated = applied
+		}
 	}
 	j.mu.Unlock()
-	_ = v.checkpoint()
-	// Where the path is the identity, the log must let go of it before another file can take it.
-	if slices.ContainsFunc(c.affected, func(in *inode) bool { return in.vague }) {
-		_ = v.cache.Commit() // the change is made, and the next barrier meets the same failure
+	if v.checkpoint() == nil {
+		_ = v.freePaths() // the change is made, and whoever needs the path meets the same failure
+	}
+	return nil
+}
+
+// freePaths precedes giving a file a name. Where the path is the identity,
+// the log must let go of it before another file can take it.
+func (v *Volume) freePaths() error {
+	j := &v.journal
+	j.mu.Lock()
+	vacated := j.vacated
+	j.mu.Unlock()
+	if vacated == 0 {
+		return nil
+	}
+	if err := v.checkpoint(); err != nil {
+		return err
+	}
+	if err := v.cache.Commit(); err != nil {
+		return err
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.vacated == vacated {
+		j.vacated = 0
 	}
 	return nil
 }
@@ -86,10 +111,9 @@ func (v *Volume) applyUnlogged(c unloggedChange) error {
 	}
 	subject := c.moved
 	if d := c.leaving; d != nil {
+		v.renameInCache(d.inode)
 		if d.inode.file != nil && d.last {
 			v.orphan(d.inode)
-		} else {
-			v.renameInCache(d.inode)
 		}
 		if subject == nil || d.inode.file == nil {
 			subject = d.inode

@@ -1,0 +1,68 @@
+package volume
+
+import (
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+)
+
+// afterUnsyncedRemoval has removed the dirty file "f" where paths are identities, and could not sync that.
+func afterUnsyncedRemoval(t *testing.T) *bench {
+	b := mountBench(t, fake.New(fake.Options{UnstableInodes: true}),
+		blockcache.Config{WritePolicy: blockcache.Persist, WritebackDelay: time.Hour, Manual: true})
+	b.create("empty", nil)
+	b.create("f", blocksOf(1, 2))
+	b.sync("f")
+	b.machine.Once(fake.Backing, "Unlink", func() error {
+		b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
+		return nil
+	})
+	require.NoError(t, b.Unlink(b.Root(), "f"))
+	require.Len(t, b.journal.widened, 1)
+	return b
+}
+
+func TestAFileAtThePathOfARemovedOneGetsNoneOfItsData(t *testing.T) {
+	for name, take := range map[string]func(*bench){
+		"created": func(b *bench) {
+			_, _, err := b.Create(b.Root(), "f", 0o644, Caller{})
+			require.NoError(b.t, err)
+		},
+		"linked": func(b *bench) {
+			_, _, err := b.Link(b.node("empty"), b.Root(), "f")
+			require.NoError(b.t, err)
+		},
+		"renamed": func(b *bench) { b.rename("empty", "f") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := afterUnsyncedRemoval(t)
+			take(b)
+			b.commitDiskJournal()
+			b.afterPowerCut().requireContent(nil, "f")
+			b.requireContent(nil, "f")
+		})
+	}
+}
+
+func TestAnOutsidersFileAtThePathOfARemovedOneGetsNoneOfItsData(t *testing.T) {
+	b := afterUnsyncedRemoval(t)
+	h, err := b.machine.Outsider().Root().Create("f", 0o644)
+	require.NoError(t, err)
+	require.NoError(t, h.Close())
+	b.requireContent(nil, "f")
+}
+
+func TestNoFileTakesAPathThatTheLogStillClaims(t *testing.T) {
+	b := afterUnsyncedRemoval(t)
+	b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
+	_, _, err := b.Create(b.Root(), "f", 0o644, Caller{})
+	require.ErrorIs(t, err, syscall.EIO)
+	require.Nil(t, b.find("f"))
+	b.create("f", blocksOf(2, 1))
+	b.requireContent(blocksOf(2, 1), "f")
+}
