@@ -168,7 +168,7 @@ func (r *recovery) judge(f *foundFile) error {
 		return nil
 	} else if f.file == nil {
 		f.foreign = r.cache.WrittenSinceCrash(f.attr)
-	} else if f.foreign = f.file.Foreign(f.attr); f.foreign {
+	} else if f.foreign = r.mayBeAnother(f) || f.file.Foreign(f.attr); f.foreign {
 		if err := r.lose(f); err != nil {
 			return err
 		}
@@ -179,6 +179,9 @@ func (r *recovery) judge(f *foundFile) error {
 	}
 	return nil
 }
+
+// mayBeAnother reports a file that is known by its path alone, in a log that stopped following the paths.
+func (r *recovery) mayBeAnother(f *foundFile) bool { return !f.identity.Stable() && r.notesRevoked() }
 
 // lose sets our version of a file aside.
 func (r *recovery) lose(f *foundFile) error {
