@@ -98,6 +98,7 @@ func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
 	j := &v.journal
 	j.mu.Lock()
 	upTo := j.now()
+	j.begun = upTo
 	inodes := slices.Collect(maps.Keys(j.unsynced))
 	slices.SortFunc(inodes, func(a, b *inode) int { return cmp.Or(cmp.Compare(a.altered, b.altered), cmp.Compare(a.ino, b.ino)) })
 	for _, in := range inodes {

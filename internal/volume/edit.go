@@ -22,14 +22,14 @@ var errNotLoggable = errors.New("the change cannot be logged")
 
 // logged makes a change to the names of regular files, and records it in their notes.
 func (v *Volume) logged(edits []edit, dirs []*inode, apply func() error) error {
-	if err := v.prepare(edits); err != nil {
+	placed, err := v.prepare(edits)
+	if err != nil {
 		return err
 	}
 	j := &v.journal
 	j.mu.Lock()
-	ticket, ahead := v.noteEdits(edits)
+	ticket, ahead := v.noteEdits(edits, placed)
 	j.mu.Unlock()
-	var err error
 	if ahead {
 		err = v.cache.Await(ticket)
 	}
@@ -74,36 +74,46 @@ func (v *Volume) logged(edits []edit, dirs []*inode, apply func() error) error {
 }
 
 // prepare runs a checkpoint if the edits could not be replayed without one.
-func (v *Volume) prepare(edits []edit) error {
+// It returns the last unlogged change on which their directories may depend.
+func (v *Volume) prepare(edits []edit) (placed stamp, err error) {
 	j := &v.journal
-	for synced := false; ; synced = true {
-		j.mu.Lock()
-		fits, depends := true, false
-		for _, e := range edits {
-			r := e.inode.record
-			size := 2*len(e.lose) + len(e.gain) + 128
-			if r != nil {
-				size += r.size()
-			}
-			fits = fits && !e.inode.vague && size <= v.cache.MaxNoteBytes()
-			// A new name may lie in a directory that the disk does not have yet. Only a file that was never promised can risk that.
-			depends = depends || e.gain != "" && j.unlogged > j.synced && (r == nil || !r.is(flagVolatile) || len(edits) > 1)
-		}
-		j.mu.Unlock()
-		switch {
-		case fits && (!depends || synced):
-			return nil
-		case synced:
-			return errNotLoggable
-		}
-		if err := v.checkpoint(); err != nil {
-			return err
-		}
+	j.mu.Lock()
+	placed = j.unlogged
+	// A new name may lie in a directory that the disk does not have yet. Only a file that
+	// was never promised can risk that, and not if a checkpoint has set out to promise it.
+	depends := placed > j.synced && slices.ContainsFunc(edits, func(e edit) bool {
+		r := e.inode.record
+		return e.gain != "" && (r == nil || !r.is(flagVolatile) || r.volatileUntil <= j.begun || len(edits) > 1)
+	})
+	fits := v.fitNotes(edits)
+	j.mu.Unlock()
+	if fits && !depends {
+		return placed, nil
 	}
+	if err := v.checkpoint(); err != nil {
+		return 0, err
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if !v.fitNotes(edits) {
+		return 0, errNotLoggable
+	}
+	return placed, nil
+}
+
+// fitNotes reports whether notes can hold the edits. The caller holds journal.mu.
+func (v *Volume) fitNotes(edits []edit) bool {
+	return !slices.ContainsFunc(edits, func(e edit) bool {
+		size := 2*len(e.lose) + len(e.gain) + 128
+		if r := e.inode.record; r != nil {
+			size += r.size()
+		}
+		return e.inode.vague || size > v.cache.MaxNoteBytes()
+	})
 }
 
 // noteEdits logs the edits as if they were made. It reports whether they must be durable before they are.
-func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) {
+func (v *Volume) noteEdits(edits []edit, placed stamp) (ticket blockcache.Ticket, ahead bool) {
 	records := make([]*record, len(edits))
 	wasNoted := false
 	for i := range edits {
@@ -115,7 +125,7 @@ func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) 
 		}
 		if e.gain != "" {
 			r.gain(e.gain)
-			r.volatileUntil = v.journal.unlogged
+			r.volatileUntil = max(r.volatileUntil, placed)
 		}
 		if e.last {
 			r.wants = nil
@@ -132,9 +142,9 @@ func (v *Volume) noteEdits(edits []edit) (ticket blockcache.Ticket, ahead bool) 
 	case len(edits) > 1:
 		return ticket, true
 	case r.is(flagCreated) && r.born == ticket:
-		// No snapshot has the file under its old name. But replay may adopt it
-		// for one that it makes again, and it must then have no second name.
-		return v.journal.removal, e.lose == "" && v.journal.removal != 0
+		// No snapshot has the file under its old name. But replay may adopt it for one
+		// that it makes again, and it must then bring no second name or attribute along.
+		return v.journal.removal, e.gain != "" && v.journal.removal != 0
 	case e.gain != "" || e.inode.file.Pending() && (!r.is(flagCreated) || !e.last):
 		return ticket, true
 	case wasNoted:

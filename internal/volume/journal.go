@@ -24,8 +24,8 @@ type journal struct {
 	mu sync.Mutex
 	// clock is the last stamp. It may be read without the lock.
 	clock atomic.Uint64
-	// All changes up to synced are durable.
-	synced stamp
+	// All changes up to synced are durable. A checkpoint has been begun for those up to begun.
+	synced, begun stamp
 	// unsynced holds the directories whose entries changed, and the inodes whose attributes did.
 	unsynced map[*inode]struct{}
 	// unlogged is the last change to names that no note records, and reason says what it was.

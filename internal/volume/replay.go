@@ -155,8 +155,7 @@ func (r *recovery) disown(path string) {
 	}
 }
 
-// clear takes away the names that the file should not have, unless it lacks one
-// that it should. A volatile file that had to give way goes all the same.
+// clear takes away the names that the file should not have, unless it lacks one that it should.
 func (r *recovery) clear(f *foundFile) error {
 	if !f.is(flagMoved) {
 		return nil
@@ -164,7 +163,7 @@ func (r *recovery) clear(f *foundFile) error {
 	for _, path := range slices.Clone(f.at) {
 		switch {
 		case slices.Contains(f.wants, path):
-		case f.complete() || f.is(flagVolatile) && !f.foreign && path == f.parking(path):
+		case f.complete():
 			if err := r.unlink(path); err != nil && !impossible(err) {
 				return err
 			}

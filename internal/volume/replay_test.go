@@ -1,12 +1,12 @@
 package volume
 
 import (
-	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 )
 
 func (b *bench) names(path string) []string {
@@ -46,39 +46,82 @@ func TestReplayPutsNoFileIntoAnEarlierDirectoryOfTheSameName(t *testing.T) {
 	}
 }
 
-// The checkpoint covers the second file's place, but neither the first one's nor its renames.
-func TestAFileThatCannotReachItsPlaceIsNotLeftParked(t *testing.T) {
-	b := newBench(t, blockcache.Persist)
-	b.mkdir("top")
-	b.sync("top")
-	b.mkdir("early")
-	b.create("x", blocksOf(1, 1))
-	upTo := b.journal.now()
-	b.syncTop()
-	b.rename("x", "y")
-	b.create("x", blocksOf(2, 1))
-	b.mkdir("top/late")
-	b.rename("y", "top/late/y")
-	b.retireNames(upTo)
-	require.NoError(t, b.cache.Commit())
-
-	after := b.afterPowerCut()
-	require.ElementsMatch(t, []string{"top", "early", "x"}, after.names(""))
-	after.requireContent(blocksOf(2, 1), "x")
+// duringSyncOf runs do, as another thread would, inside the next sync of a backing directory.
+func (b *bench) duringSyncOf(dir string, do func()) {
+	b.machine.SetHook(func(c fake.Call) error {
+		if c.Device == fake.Backing && c.Op == "Sync" && c.Name == dir {
+			b.machine.SetHook(nil)
+			do()
+		}
+		return nil
+	})
 }
 
-func TestAFileThatIsMadeAgainHasNoAttributeOfItsSuccessor(t *testing.T) {
+func TestAFileThatIsRenamedDuringItsFsyncSurvives(t *testing.T) {
 	b := newBench(t, blockcache.Persist)
-	b.create("f", blocksOf(1, 1))
-	b.sync("f")
-	require.NoError(t, b.Unlink(b.Root(), "f"))
-	require.NoError(t, b.SetXattr(b.create("f", nil), "user.of", []byte("the successor"), 0))
-	b.commitDiskJournal()
+	b.mkdir("top")
+	b.mkdir("other")
+	b.sync("")
+	b.mkdir("other/early")
+	x := b.create("x", blocksOf(1, 1))
+	b.mkdir("other/last") // so that the checkpoint syncs the top directory first
+	b.duringSyncOf("other", func() {
+		b.rename("x", "y")
+		b.create("x", blocksOf(2, 1))
+		b.mkdir("top/late")
+		b.rename("y", "top/late/z")
+	})
+	require.NoError(t, b.Sync(x))
 
 	after := b.afterPowerCut()
-	if _, err := after.GetXattr(after.node("f"), "user.of"); err == nil {
-		after.requireContent(nil, "f")
-	} else {
-		require.ErrorIs(t, err, syscall.ENODATA)
+	after.requireContent(blocksOf(1, 1), "top/late/z")
+	require.ElementsMatch(t, []string{"top", "other", "x"}, after.names(""))
+}
+
+func TestAFileThatIsLinkedWhileItReplacesAnotherStillReplacesIt(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	b.mkdir("top")
+	b.mkdir("other")
+	b.create("target", blocksOf(1, 1))
+	b.sync("target")
+	b.mkdir("other/early")
+	source, top := b.create("source", blocksOf(2, 1)), b.node("top")
+	b.duringSyncOf("other", func() {
+		_, _, err := b.Mkdir(top, "late", 0o755, Caller{})
+		require.NoError(t, err)
+		_, _, err = b.Link(source, top, "copy")
+		require.NoError(t, err)
+	})
+	b.rename("source", "target")
+
+	after := b.afterPowerCut()
+	after.requireContent(blocksOf(2, 1), "target")
+	after.requireContent(blocksOf(2, 1), "top/copy")
+}
+
+// Replay makes a removed file again if the log has not heard of the removal, and may use an empty one that it finds there.
+func TestAFileThatIsMadeAgainSharesNothingWithItsSuccessor(t *testing.T) {
+	remove := func(b *bench) { require.NoError(b.t, b.Unlink(b.Root(), "f")) }
+	mark := func(b *bench, n *Node) {
+		require.NoError(b.t, b.SetXattr(n, "user.of", []byte("the successor"), 0))
+	}
+	link := func(b *bench, n *Node) {
+		_, _, err := b.Link(n, b.Root(), "second")
+		require.NoError(b.t, err)
+	}
+	for name, succeed := range map[string]func(*bench){
+		"created, then given an attribute": func(b *bench) { remove(b); mark(b, b.create("f", nil)) },
+		"created, then linked":             func(b *bench) { remove(b); link(b, b.create("f", nil)) },
+		"given an attribute, then renamed": func(b *bench) { mark(b, b.create("g", nil)); remove(b); b.rename("g", "f") },
+		"linked, then renamed":             func(b *bench) { link(b, b.create("g", nil)); remove(b); b.rename("g", "f") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBench(t, blockcache.Persist)
+			b.create("f", blocksOf(1, 1))
+			b.sync("f")
+			succeed(b)
+			b.commitDiskJournal()
+			b.afterPowerCut().requireContent(nil, "second", "f")
+		})
 	}
 }
