@@ -22,7 +22,7 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 	c.record(Event{Op: OpBarrier, File: f.id, Size: f.size})
 	skip, stale := c.cfg.WritePolicy == Unsafe || f.orphaned, w.stale
 	logOnly := c.cfg.WritePolicy == Persist && c.failure == nil
-	bypassed := w.directs > w.directsSynced
+	bypassed, cut := w.directs > w.directsSynced, f.is(flagCut)
 	owed := f.holdsData() || bypassed || scope == Everything && f.is(flagTimed)
 	if !logOnly && owed && !skip {
 		c.lastDiskBarrier = c.cfg.Now()
@@ -38,15 +38,18 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 	switch {
 	case stale:
 		return false, ErrStale
-	case skip:
-		return false, nil
+	case skip: // but a loss is still reported
 	case logOnly && bypassed:
 		syncedBacking, err = true, f.lockedRound(round{})
 	case !logOnly && owed:
 		syncedBacking, err = true, f.lockedRound(round{budget: allBlocks, scope: scope})
+		if cut {
+			// Recovery must not cut the file again: what follows the cut would then be on flash alone.
+			ticket = max(ticket, c.latest())
+		}
 	}
 	// Even where backing has it all, the log must not be left holding an older version.
-	if err == nil && c.commitThrough(ticket) != nil {
+	if err == nil && !skip && c.commitThrough(ticket) != nil {
 		if err = c.leaveLog(); err == nil {
 			syncedBacking, err = true, f.lockedRound(wholeRound)
 		}

@@ -3,6 +3,7 @@ package blockcache
 import (
 	"math/rand/v2"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -24,6 +25,40 @@ func TestTruncationReachesTheLogBeforeBacking(t *testing.T) {
 	b.drain()
 	if got := b.afterPowerCut(0).read("f"); len(got) > 0 {
 		requireSame(t, synced, got)
+	}
+}
+
+// Recovery would empty the file once more, and the SSD may die before it has filled it again.
+func TestABarrierLeavesNoTruncationToReplay(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Flush))
+	require.NoError(t, b.seed("f", blocksOf(1, 4)).Truncate(0, 0))
+	b.write("f", blocksOf(2, 3), 0)
+	b.barrier("f")
+
+	after := b.afterPowerCut(0)
+	after.machine.Once(fake.Backing, "WriteAt", func() error {
+		requireSame(t, blocksOf(2, 3), after.onBacking("f"))
+		return nil
+	})
+	after.drain()
+	requireSame(t, blocksOf(2, 3), after.onBacking("f"))
+}
+
+func TestABarrierThatSyncsNothingStillReportsLostWrites(t *testing.T) {
+	for name, writes := range map[string]WritePolicy{"deleted": Flush, "unsafe": Unsafe} {
+		t.Run(name, func(t *testing.T) {
+			b := newBench(t, configFor(t, "lru", writes))
+			f := b.seed("f", nil)
+			_, err := f.Write(blocksOf(1, 2), 0, Direct)
+			require.NoError(t, err)
+			f.SyncFailed(syscall.EIO)
+			if writes != Unsafe {
+				b.Orphan(f)
+			}
+			_, err = f.Barrier(Everything)
+			require.ErrorIs(t, err, syscall.EIO)
+			b.barrier("f") // it is reported once
+		})
 	}
 }
 
