@@ -61,20 +61,28 @@ func (w *worker) planRename() *operation {
 	if old != noFile && w.promises() && w.cache.WritePolicy.Absorbs() {
 		moved.since = w.model.files[t].now().seq
 	}
+	loggable := w.model.files[old].kind == regular && len(w.model.namesOf(old)) == 1 && !w.backing.UnstableInodes
+	var failedSyncs int
 	return &operation{
 		text: fmt.Sprintf("rename %v (%v) to %v (%v)", from, t, to, old), needs: []tag{from.dir, to.dir, t, old}, onNames: true,
 		enter: func() { w.model.bind(map[place]occupant{from: {}, to: moved}) },
 		run: func() error {
 			// With background work running, what is dirty now may be clean by the time of the rename.
 			dirty = w.cache.Manual && old != noFile && w.model.files[t].kind == regular && w.volume.Counters(w.node(t)).DirtyBytes > 0
+			w.note("", func() { failedSyncs = w.failedSyncs })
 			err := w.volume.Rename(w.node(from.dir), from.name, w.node(to.dir), to.name, 0)
 			dirty = dirty && err == nil
 			return err
 		},
 		promise: func() {
-			if dirty {
-				w.model.promiseBytes(t, moved.since)
+			if !dirty {
+				return
+			}
+			w.model.promiseBytes(t, moved.since)
+			// A rename that is made succeeds. If backing then fails to sync it, only the log can vouch for it.
+			if synced := w.failedSyncs == failedSyncs; synced || loggable {
 				w.model.promisePlace(to)
+				w.needsCache = w.needsCache || !synced
 			}
 		},
 	}

@@ -44,6 +44,8 @@ type session struct {
 	image
 	dice   *rand.Rand
 	images []image
+	// failedSyncs counts the syncs of backing that met a fault.
+	failedSyncs int
 }
 
 func newSession(s setup, from image, seed uint64, odds float64) *session {

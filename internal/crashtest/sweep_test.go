@@ -66,9 +66,8 @@ type failure struct {
 
 	// direct holds the files that were written or fallocated straight on backing since their last
 	// fsync. As on any Linux file system, a failed sync may lose such writes for good.
-	direct     map[tag]bool
-	writing    tag
-	syncFailed bool
+	direct  map[tag]bool
+	writing tag
 	// strayName says that a call which reported failure left its name behind all the same.
 	strayName bool
 }
@@ -90,7 +89,9 @@ func (f *failure) onCall(c fake.Call) error {
 		return nil
 	}
 	f.left--
-	f.syncFailed = f.syncFailed || c.Device == fake.Backing && c.Effect == fake.Syncs
+	if c.Device == fake.Backing && c.Effect == fake.Syncs {
+		f.failedSyncs++
+	}
 	f.history = append(f.history, "        FAULT in "+describeCall(c))
 	return f.err
 }
@@ -157,7 +158,7 @@ func (f *failure) retry(op *operation, stage func() error) error {
 		delete(f.direct, op.syncs)
 		return nil
 	}
-	if wrong := new(mismatch); errors.As(err, wrong) && f.syncFailed && f.direct[wrong.file] {
+	if wrong := new(mismatch); errors.As(err, wrong) && f.failedSyncs > 0 && f.direct[wrong.file] {
 		if f.volume.Sync(f.node(wrong.file)) != nil {
 			return errGaveUp
 		}
@@ -167,7 +168,7 @@ func (f *failure) retry(op *operation, stage func() error) error {
 	}
 	f.left = 0
 	f.machine.Advance(2 * time.Second)
-	if f.syncFailed && op.changes == noFile && len(f.direct) > 0 {
+	if f.failedSyncs > 0 && op.changes == noFile && len(f.direct) > 0 {
 		return errGaveUp
 	}
 	if op.onNames {

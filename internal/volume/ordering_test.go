@@ -102,6 +102,35 @@ func TestAFileIsDurableBeforeItReplacesAnother(t *testing.T) {
 	}
 }
 
+// No note can hold a rename over a symbolic link, so only backing can make it durable.
+func TestARenameThatBackingCannotSyncIsLeftToTheNextBarrier(t *testing.T) {
+	for _, writes := range []blockcache.WritePolicy{blockcache.Flush, blockcache.Persist} {
+		t.Run(writes.String(), func(t *testing.T) {
+			b := newBench(t, writes)
+			_, _, err := b.Symlink(b.Root(), "old", "elsewhere", Caller{})
+			require.NoError(t, err)
+			b.create("new", blocksOf(1, 2))
+			b.machine.Once(fake.Backing, "Rename", func() error {
+				b.machine.SetHook(func(c fake.Call) error {
+					if c.Device == fake.Backing && c.Effect == fake.Syncs {
+						return syscall.EIO
+					}
+					return nil
+				})
+				return nil
+			})
+			b.rename("new", "old")
+			require.ErrorIs(t, b.Sync(b.Root()), syscall.EIO)
+			require.ErrorIs(t, b.Sync(b.node("old")), syscall.EIO)
+			b.afterPowerCut().requireContent(blocksOf(1, 2), "new")
+
+			b.machine.SetHook(nil)
+			b.sync("old")
+			b.afterPowerCut().requireContent(blocksOf(1, 2), "old")
+		})
+	}
+}
+
 func TestBarriersMakeNamesDurable(t *testing.T) {
 	for _, writes := range []blockcache.WritePolicy{blockcache.Flush, blockcache.Persist, blockcache.Through, blockcache.Around} {
 		t.Run(writes.String(), func(t *testing.T) {
