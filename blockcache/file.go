@@ -69,6 +69,9 @@ type work struct {
 	changedAt     hdd.Time
 	reads, writes sequence
 	stream        stream
+	// calledData is the block that SEEK_DATA gave last. SEEK_HOLE must agree, although
+	// backing calls preallocated space data only until we drop its pages.
+	calledData extent
 	// sizeHint stands in for an unknownSize.
 	sizeHint int64
 
@@ -319,6 +322,7 @@ func (f *File) reset(attr hdd.Attr) {
 	f.flags &^= flagTimed | flagCut
 	f.work.truncations++
 	f.work.version++
+	f.work.calledData = extent{}
 	f.changed()
 }
 

@@ -37,6 +37,7 @@ func (f *File) Truncate(size int64, flags WriteFlags) error {
 	defer w.changing.Unlock()
 	c.mu.Lock()
 	old := f.size
+	w.calledData = extent{}
 	absorb := (c.cfg.WritePolicy.Absorbs() || f.holdsData()) && c.failure == nil
 	c.record(Event{Op: OpTruncate, File: f.id, Offset: size, Size: old})
 	c.mu.Unlock()
@@ -171,6 +172,7 @@ func (f *File) Allocate(mode uint32, off, length int64, flags WriteFlags) error 
 		defer c.mu.Unlock()
 		c.removeRange(f, from, to, false)
 		if from < to {
+			w.calledData = extent{}
 			c.record(Event{OpDiscard, f.id, off, length, f.size})
 		}
 		if mode&unix.FALLOC_FL_KEEP_SIZE == 0 && (err == nil || statErr == nil) {
@@ -218,65 +220,4 @@ func setMtime(h hdd.Handle, t hdd.Time) error {
 		return err
 	}
 	return nil
-}
-
-// Find is lseek with SEEK_DATA or SEEK_HOLE.
-func (f *File) Find(off int64, whence int) (int64, error) {
-	c := f.cache
-	for start := off; ; {
-		c.mu.Lock()
-		size, backed := f.size, f.backed
-		dirtyFrom, dirtyTo := size, size
-		if e, ok := f.work.dirty.next(blockOf(max(off, 0))); ok {
-			dirtyFrom, dirtyTo = min(max(off, offsetOf(e.block)), size), min(offsetOf(e.end()), size)
-		}
-		c.mu.Unlock()
-		switch {
-		case start < 0 || start >= size:
-			return 0, syscall.ENXIO
-		case off >= size:
-			return size, nil
-		case dirtyFrom == off && whence == unix.SEEK_DATA:
-			return off, nil
-		case dirtyFrom == off:
-			off = dirtyTo
-			continue
-		}
-		found, err := f.findInBacking(off, whence, backed)
-		switch {
-		case err != nil:
-			return 0, err
-		case whence == unix.SEEK_HOLE && found == off:
-			return off, nil
-		case whence == unix.SEEK_HOLE:
-			off = found
-		case min(found, dirtyFrom) >= size:
-			return 0, syscall.ENXIO
-		default:
-			return min(found, dirtyFrom), nil
-		}
-	}
-}
-
-// findInBacking treats all from backed on as a hole, but for the rest of a last block that holds data.
-func (f *File) findInBacking(off int64, whence int, backed int64) (int64, error) {
-	none, limit := off, offsetOf(blocksFor(backed))
-	if whence == unix.SEEK_DATA {
-		none = unknownSize
-	}
-	if off >= limit {
-		return none, nil
-	}
-	var found int64
-	err := f.use(hdd.ForRead, func(h hdd.Handle) (err error) {
-		found, err = h.Find(min(off, backed-1), whence)
-		return err
-	})
-	switch {
-	case errors.Is(err, syscall.ENXIO), err == nil && whence == unix.SEEK_DATA && found >= backed:
-		return none, nil
-	case whence == unix.SEEK_HOLE && found >= backed:
-		return limit, err
-	}
-	return max(found, off), err
 }

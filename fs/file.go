@@ -3,7 +3,6 @@ package fs
 import (
 	"errors"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -111,33 +110,6 @@ func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 		}
 		return a.vol.Allocate(n, in.Mode, int64(in.Offset), int64(in.Length))
 	})
-}
-
-// Lseek must not call a range a hole while the kernel has dirty pages in it:
-// cp and tar would skip them. The kernel does not send them before it asks. It
-// does hold the inode's lock, so no write adds more.
-func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	off := int64(in.Offset)
-	var found int64
-	find := func(n *volume.Node) (err error) {
-		found, err = a.vol.Find(n, off, int(in.Whence))
-		return err
-	}
-	st := a.on(in.NodeId, find)
-	switch {
-	case st == fuse.Status(syscall.ENXIO) && off >= 0:
-		a.pull(in.NodeId, off, toTheEnd)
-	case st.Ok() && in.Whence == unix.SEEK_HOLE:
-		a.pull(in.NodeId, found, toTheEnd)
-	case st.Ok() && found > off:
-		a.pull(in.NodeId, off, found-off)
-	default:
-		out.Offset = uint64(found)
-		return st
-	}
-	st = a.on(in.NodeId, find)
-	out.Offset = uint64(found)
-	return st
 }
 
 // maxCopyBytes keeps one request, which no signal can end, to seconds on a
