@@ -70,13 +70,16 @@ func (v *Volume) makeChange(c unloggedChange) error {
 	for _, in := range c.affected {
 		v.hold(in)
 		j.widened = append(j.widened, widenedNote{in, applied})
-		if in.vague {
-			j.vacated = applied
-		}
+	}
+	vacates := slices.ContainsFunc(c.affected, func(in *inode) bool { return in.vague })
+	if vacates {
+		j.vacated = applied
 	}
 	j.mu.Unlock()
-	if v.checkpoint() == nil {
+	if vacates {
 		_ = v.freePaths() // the change is made, and whoever needs the path meets the same failure
+	} else {
+		_ = v.checkpoint()
 	}
 	return nil
 }
