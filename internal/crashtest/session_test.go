@@ -39,6 +39,8 @@ type session struct {
 	volume *volume.Volume
 	// odds is the chance of taking a crash image at each opportunity.
 	odds float64
+	// passing keeps the pauses of several workers from adding up to one that outlasts the lease.
+	passing sync.Mutex
 
 	mu sync.Mutex // guards the rest; never held across a call to the volume
 	image

@@ -124,10 +124,12 @@ func (w *worker) lookUp(t tag) error {
 }
 
 func (w *worker) idle(pause time.Duration) error {
+	w.passing.Lock()
+	defer w.passing.Unlock()
 	w.machine.Advance(pause)
 	if !w.cache.Manual {
 		time.Sleep(100 * time.Microsecond) // only gives the background work a turn
-		return nil
+		return w.volume.RenewLease()
 	}
 	return w.volume.Step()
 }

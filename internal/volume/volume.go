@@ -246,6 +246,12 @@ func (v *Volume) Step() error {
 	return errors.Join(v.cache.Step(), v.tend())
 }
 
+// RenewLease does what the log's timer would, for a caller whose clock runs faster than that timer.
+func (v *Volume) RenewLease() error {
+	defer v.loader.enter().leave()
+	return v.cache.Lease()
+}
+
 // Close writes everything back and ends the volume. No other call may be under way. progress may be nil.
 func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if v.closed.Swap(true) {
