@@ -66,12 +66,18 @@ func unmounted(t *testing.T, text string) (*adapter, uint64) {
 	t.Helper()
 	s := setup{Dir: fusetest.Dir(t, "backing"), Revalidate: modern.Revalidate}
 	writeFile(t, s.Dir+"/backing/f", text)
+	a := s.unmounted(t)
+	n, _, err := a.vol.Lookup(a.vol.Root(), "f")
+	require.NoError(t, err)
+	return a, uint64(n.ID())
+}
+
+func (s setup) unmounted(t *testing.T) *adapter {
+	t.Helper()
 	vol, err := openVolume(s)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, vol.Close(func(int64) {})) })
-	n, _, err := vol.Lookup(vol.Root(), "f")
-	require.NoError(t, err)
-	return newAdapter(vol, Options{Revalidate: s.Revalidate}), uint64(n.ID())
+	return newAdapter(vol, Options{Revalidate: s.Revalidate})
 }
 
 func TestAReadAllocatesNothingOfItsOwn(t *testing.T) {

@@ -30,6 +30,9 @@ func callerOf(h *fuse.InHeader, umask uint32) volume.Caller {
 
 func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	return a.on(in.NodeId, func(dir *volume.Node) error {
+		if a.scout != nil && !dir.Searched() {
+			defer a.scout.Searching(a.vol.Path(dir))()
+		}
 		err := a.entry(out)(a.vol.Lookup(dir, name))
 		if a.timeout > 0 && errors.Is(err, syscall.ENOENT) {
 			out.SetEntryTimeout(a.timeout) // with node 0: remember that it is missing

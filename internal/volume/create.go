@@ -134,9 +134,13 @@ func (v *Volume) Create(dir *Node, name string, perm uint32, caller Caller) (*No
 
 // Mkdir makes a directory.
 func (v *Volume) Mkdir(dir *Node, name string, perm uint32, caller Caller) (*Node, Attr, error) {
-	return v.makeUnlogged(link{dir.inode, name}, caller, slowDirectory, func(dir hdd.Handle) error {
+	made, attr, err := v.makeUnlogged(link{dir.inode, name}, caller, slowDirectory, func(dir hdd.Handle) error {
 		return dir.Mkdir(name, masked(dir, perm&0o7777, caller))
 	})
+	if err == nil {
+		made.searched.Store(true)
+	}
+	return made, attr, err
 }
 
 // Mknod makes a device node, a FIFO, a socket or a regular file.

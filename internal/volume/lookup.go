@@ -2,6 +2,7 @@ package volume
 
 import (
 	"errors"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/blockcache"
@@ -19,11 +20,15 @@ type Node struct {
 	inode      *inode
 	generation uint64
 	// lookups is guarded by Volume.mu.
-	lookups uint64
+	lookups  uint64
+	searched atomic.Bool
 }
 
 // ID returns the node's number.
 func (n *Node) ID() NodeID { return n.id }
+
+// Searched reports whether backing has made the directory, listed it or answered a lookup in it.
+func (n *Node) Searched() bool { return n.searched.Load() }
 
 // Attr is a file's attributes, with dirty data accounted for.
 type Attr struct {
@@ -100,6 +105,7 @@ func (v *Volume) Lookup(dir *Node, name string) (*Node, Attr, error) {
 	dir.inode.entries.RLock()
 	defer dir.inode.entries.RUnlock()
 	in, attr, err := v.lookup(link{dir.inode, name})
+	dir.searched.Store(true)
 	if err != nil {
 		return nil, Attr{}, err
 	}
@@ -295,6 +301,7 @@ func (v *Volume) List(dir *Node) (entries []hdd.Entry, err error) {
 		entries, err = h.List()
 		return err
 	})
+	dir.searched.Store(true)
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for i, e := range entries {

@@ -129,7 +129,10 @@ func TestTheScoutSkipsWhatTheWalkerHasSkipped(t *testing.T) {
 func TestAWalkThatStopsLeavesNothingOpen(t *testing.T) {
 	scouting(t, func(t *testing.T, tr *tree, list func(...string)) {
 		list(depthFirst()[:minWalk+2]...)
-		require.Positive(t, tr.open)
+		tr.mu.Lock() // only time orders this before the scout's return
+		open := tr.open
+		tr.mu.Unlock()
+		require.Positive(t, open)
 		time.Sleep(2 * patience)
 		synctest.Wait()
 		require.Zero(t, tr.open)
