@@ -3,6 +3,7 @@ package blockcache
 import (
 	"container/list"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -16,6 +17,7 @@ import (
 // Disk is what the engine needs of the backing directory as a whole.
 type Disk interface {
 	// Sync makes each file durable, with its names, and returns each one's error.
+	// Where the file's own fsync did not fail, that error wraps ErrNamesUnsynced.
 	Sync(files []Backing, handles []hdd.Handle) []error
 	// SyncData is Sync for one file whose times need not become durable.
 	SyncData(file Backing, handle hdd.Handle) error
@@ -26,6 +28,9 @@ type Disk interface {
 	// RevokeNotes is Revoke for the changes that notes record. The log's data stays good.
 	RevokeNotes(token string) error
 }
+
+// ErrNamesUnsynced marks a Disk.Sync that has to be repeated, but is no sign that the file's writes are lost.
+var ErrNamesUnsynced = errors.New("changes to backing's names could not be synced")
 
 // Cache is one SSD cache. Load it, Start it, settle each Recovered file, and Resume.
 type Cache struct {

@@ -308,6 +308,9 @@ func (f *File) SyncFailed(err error) {
 
 func (f *File) syncFailed(err error) {
 	w := f.work
+	if errors.Is(err, ErrNamesUnsynced) {
+		return
+	}
 	w.version++
 	w.failedSyncs++
 	w.lastSyncError = err

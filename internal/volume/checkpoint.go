@@ -3,6 +3,7 @@ package volume
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -48,13 +49,17 @@ func (d disk) syncFiles(files []blockcache.Backing, handles []hdd.Handle) []erro
 	needsNames := slices.ContainsFunc(files, j.needsNames)
 	j.mu.Unlock()
 	var errs []error
+	var namesErr error
 	if needsNames {
-		errs = d.checkpointWith(handles)
+		errs, namesErr = d.checkpointWith(handles)
 	} else {
 		errs = d.opts.Disk.SyncEach(handles)
 	}
 	var synced []*inode
 	for i, b := range files {
+		if errs[i] == nil && namesErr != nil {
+			errs[i] = fmt.Errorf("%w: %w", blockcache.ErrNamesUnsynced, namesErr)
+		}
 		if in, ok := b.(*inode); ok && errs[i] == nil {
 			synced = append(synced, in)
 		}
@@ -89,12 +94,13 @@ func (v *Volume) markSynced(inodes []*inode, upTo stamp) {
 
 // checkpoint makes every change to names and attributes so far durable on backing.
 func (v *Volume) checkpoint() error {
-	return v.checkpointWith(nil)[0]
+	_, err := v.checkpointWith(nil)
+	return err
 }
 
-// checkpointWith also syncs the handles, and returns an error for each, or a single one for none.
+// checkpointWith also syncs the handles, and returns each one's error apart from the checkpoint's.
 // Checkpoints may overlap: the disk's journal then commits them together.
-func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
+func (v *Volume) checkpointWith(extra []hdd.Handle) ([]error, error) {
 	j := &v.journal
 	j.mu.Lock()
 	upTo := j.now()
@@ -107,7 +113,7 @@ func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
 	j.mu.Unlock()
 	defer v.release(inodes...)
 
-	errs := make([]error, max(len(extra), 1))
+	errs := make([]error, len(extra))
 	var failure error
 	for rest := inodes; len(rest) > 0 || len(extra) > 0; extra = nil {
 		batch := rest[:min(len(rest), v.opts.Cache.RoundFiles)]
@@ -117,15 +123,12 @@ func (v *Volume) checkpointWith(extra []hdd.Handle) []error {
 		failure = cmp.Or(failure, err)
 	}
 	if failure != nil {
-		for i := range errs {
-			errs[i] = cmp.Or(errs[i], failure)
-		}
-		return errs
+		return errs, failure
 	}
 	v.markSynced(inodes, upTo)
 	v.retireNames(upTo)
 	v.straightenSynced(upTo)
-	return errs
+	return errs, nil
 }
 
 func (v *Volume) syncInodes(inodes []*inode, extra []hdd.Handle) (extraErrs []error, failure error) {

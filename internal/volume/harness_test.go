@@ -84,6 +84,14 @@ func (b *bench) create(path string, content []byte) *Node {
 	return n
 }
 
+// writeDirect bypasses the log.
+func (b *bench) writeDirect(n *Node, content []byte) {
+	require.NoError(b.t, b.modify(n.inode, 0, func(blockcache.WriteFlags) error {
+		_, err := n.inode.file.Write(content, 0, blockcache.Direct)
+		return err
+	}))
+}
+
 func (b *bench) rename(from, to string) {
 	dir, name := split(from)
 	newDir, newName := split(to)

@@ -34,10 +34,7 @@ func TestAnUnlinkedFileThatBypassedTheLogDoesNotComeBackEmpty(t *testing.T) {
 		t.Run(writes.String(), func(t *testing.T) {
 			b := newBench(t, writes)
 			f, content := b.create("f", nil), blocksOf(1, 2)
-			require.NoError(t, b.modify(f.inode, 0, func(blockcache.WriteFlags) error {
-				_, err := f.inode.file.Write(content, 0, blockcache.Direct)
-				return err
-			}))
+			b.writeDirect(f, content)
 			require.NoError(t, b.cache.Commit())
 			b.sync("f")
 			require.NoError(t, b.Unlink(b.Root(), "f"))
