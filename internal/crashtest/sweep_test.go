@@ -89,7 +89,7 @@ func (f *failure) onCall(c fake.Call) error {
 		return nil
 	}
 	f.left--
-	if c.Device == fake.Backing && c.Effect == fake.Syncs {
+	if c.Device == fake.Backing && c.Effect == fake.Syncs && !c.Directory {
 		f.failedSyncs++
 	}
 	f.history = append(f.history, "        FAULT in "+describeCall(c))

@@ -117,7 +117,10 @@ func (h *handle) do(c Call, need hdd.Access, body func() error) error {
 
 func (h *handle) Sync() error {
 	defer runtime.Gosched() // lets writes slip in that this sync does not cover
-	return h.attempt(Call{Op: "Sync", Effect: Syncs}, hdd.ForRead, func(fault error) error {
+	h.m.mu.Lock()
+	call := Call{Op: "Sync", Effect: Syncs, Directory: h.inode.isDir()}
+	h.m.mu.Unlock()
+	return h.attempt(call, hdd.ForRead, func(fault error) error {
 		if fault != nil {
 			h.inode.forgetPages()
 			return fault

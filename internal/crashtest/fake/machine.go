@@ -47,6 +47,8 @@ type Call struct {
 	// Name is the name that the call takes, or else the one that the handle was opened by.
 	Name        string
 	Off, Length int64
+	// Directory is set for the Sync of one, which can lose no file's pages.
+	Directory bool
 }
 
 // Hook runs before each call that can fail, with no lock held. It may block, and
