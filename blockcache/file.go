@@ -83,6 +83,8 @@ type work struct {
 	vague bool
 	// directs counts the changes that bypassed the log; the first directsSynced are durable.
 	directs, directsSynced uint64
+	// The first directsFailed have met a failed sync. What is left of them, such as the size, is still owed one.
+	directsFailed uint64
 	// awaitingSync is set while the file is in Cache.bypassed.
 	awaitingSync bool
 	// truncations counts the times that backing's size was set other than by a round.

@@ -314,10 +314,10 @@ func (f *File) syncFailed(err error) {
 	w.version++
 	w.failedSyncs++
 	w.lastSyncError = err
-	if w.directs > w.directsSynced || w.bypassing {
+	if w.directs > max(w.directsSynced, w.directsFailed) || w.bypassing {
 		// The kernel has forgotten pages of which the log has no dirty copy.
 		f.cache.removeRange(f, 0, endOfBlocks, false)
-		w.lost, w.directsSynced, w.distrusted = err, w.directs, true
+		w.lost, w.directsFailed, w.distrusted = err, w.directs, true
 		if !slices.Contains(f.cache.losses, f) {
 			f.cache.losses = append(f.cache.losses, f)
 		}

@@ -16,6 +16,12 @@ func facingFault(t *testing.T, writes blockcache.WritePolicy, content []byte, fa
 	b := newBench(t, writes)
 	require.NoError(t, b.SetXattr(b.create("other", nil), "user.a", []byte("b"), 0))
 	b.writeDirect(b.create("f", nil), content)
+	b.failOnce(fault)
+	return b
+}
+
+// failOnce fails the next call that has the fault's operation and name.
+func (b *bench) failOnce(fault fake.Call) {
 	b.machine.SetHook(func(c fake.Call) error {
 		if c.Op != fault.Op || c.Name != fault.Name {
 			return nil
@@ -23,7 +29,6 @@ func facingFault(t *testing.T, writes blockcache.WritePolicy, content []byte, fa
 		b.machine.SetHook(nil)
 		return syscall.EIO
 	})
-	return b
 }
 
 func TestOnlyAFilesOwnFailedSyncLosesItsWrites(t *testing.T) {
@@ -52,5 +57,27 @@ func TestOnlyAFilesOwnFailedSyncLosesItsWrites(t *testing.T) {
 			require.ErrorIs(t, b.node("f").inode.file.Flush(), syscall.EIO)
 			require.ErrorContains(t, b.Flush(t.Context(), b.Root(), nil), `lost writes to "f"`)
 		})
+	}
+}
+
+func TestABarrierAfterAFailedOneStillSyncsTheSize(t *testing.T) {
+	content := blocksOf(1, 2)
+	size := int64(len(content))
+	for _, writes := range []blockcache.WritePolicy{blockcache.Around, blockcache.Through, blockcache.Flush, blockcache.Persist} {
+		for op, barrier := range map[string]func(*Volume, *Node) error{"Sync": (*Volume).Sync, "SyncData": (*Volume).SyncData} {
+			t.Run(writes.String()+"/"+op, func(t *testing.T) {
+				b := newBench(t, writes)
+				f := b.create("f", content)
+				require.NoError(t, b.Flush(t.Context(), b.Root(), nil))
+				require.NoError(t, b.Allocate(f, 0, size, size))
+				if writes == blockcache.Persist {
+					op = "Sync" // its slow barriers are all full ones
+				}
+				b.failOnce(fake.Call{Op: op, Name: "f"})
+				require.ErrorIs(t, barrier(b.Volume, f), syscall.EIO)
+				require.NoError(t, barrier(b.Volume, f))
+				b.afterPowerCut().requireContent(append(content[:size:size], make([]byte, size)...), "f")
+			})
+		}
 	}
 }
