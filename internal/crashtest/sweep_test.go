@@ -65,9 +65,11 @@ type failure struct {
 	device      fake.Device // set once the fault has fired
 
 	// direct holds the files that were written or fallocated straight on backing since their last
-	// fsync. As on any Linux file system, a failed sync may lose such writes for good.
+	// fsync that promised anything. As on any Linux file system, a failed sync may lose such writes for good.
 	direct  map[tag]bool
 	writing tag
+	// pagesForgotten says that the sync of a file has failed, and not only that of a directory.
+	pagesForgotten bool
 	// strayName says that a call which reported failure left its name behind all the same.
 	strayName bool
 }
@@ -89,8 +91,9 @@ func (f *failure) onCall(c fake.Call) error {
 		return nil
 	}
 	f.left--
-	if c.Device == fake.Backing && c.Effect == fake.Syncs && !c.Directory {
+	if c.Device == fake.Backing && c.Effect == fake.Syncs {
 		f.failedSyncs++
+		f.pagesForgotten = f.pagesForgotten || !c.Directory
 	}
 	f.history = append(f.history, "        FAULT in "+describeCall(c))
 	return f.err
@@ -155,10 +158,12 @@ func (f *failure) retry(op *operation, stage func() error) error {
 	defer func() { f.writing = noFile }()
 	err := stage()
 	if err == nil {
-		delete(f.direct, op.syncs)
+		if f.promises() {
+			delete(f.direct, op.syncs)
+		}
 		return nil
 	}
-	if wrong := new(mismatch); errors.As(err, wrong) && f.failedSyncs > 0 && f.direct[wrong.file] {
+	if wrong := new(mismatch); errors.As(err, wrong) && f.pagesForgotten && f.direct[wrong.file] {
 		if f.volume.Sync(f.node(wrong.file)) != nil {
 			return errGaveUp
 		}
@@ -168,7 +173,7 @@ func (f *failure) retry(op *operation, stage func() error) error {
 	}
 	f.left = 0
 	f.machine.Advance(2 * time.Second)
-	if f.failedSyncs > 0 && op.changes == noFile && len(f.direct) > 0 {
+	if f.pagesForgotten && op.changes == noFile && len(f.direct) > 0 {
 		return errGaveUp
 	}
 	if op.onNames {
