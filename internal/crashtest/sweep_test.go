@@ -3,8 +3,10 @@ package crashtest
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -77,6 +79,9 @@ type failure struct {
 // errGaveUp ends a workload whose application has been told of an error that trying again does not cure.
 var errGaveUp = errors.New("gave up")
 
+// errWriteAgain ends an operation that changed nothing, and told the application that direct writes may be lost.
+var errWriteAgain = errors.New("writes may be lost")
+
 func (f *failure) onCall(c fake.Call) error {
 	_ = f.session.onCall(c) // it only watches
 	f.mu.Lock()
@@ -127,7 +132,9 @@ func (f *failure) endure() error {
 	}
 	var workErr error
 	for i := 0; i < f.ops && workErr == nil; i++ {
-		workErr = f.perform(f.plan(), f.retry)
+		if workErr = f.perform(f.plan(), f.retry); errors.Is(workErr, errWriteAgain) {
+			workErr = f.writeAgain()
+		}
 	}
 	if workErr != nil && !errors.Is(workErr, errGaveUp) {
 		return workErr
@@ -151,6 +158,10 @@ func (f *failure) endure() error {
 
 // retry is an application that, told of an error, waits for the fault to pass and tries once more.
 func (f *failure) retry(op *operation, stage func() error) error {
+	onLoss := errWriteAgain
+	if op == nil || op.onNames {
+		onLoss = errGaveUp
+	}
 	if op == nil {
 		op = new(operation)
 	}
@@ -165,7 +176,7 @@ func (f *failure) retry(op *operation, stage func() error) error {
 	}
 	if wrong := new(mismatch); errors.As(err, wrong) && f.pagesForgotten && f.direct[wrong.file] {
 		if f.volume.Sync(f.node(wrong.file)) != nil {
-			return errGaveUp
+			return onLoss
 		}
 	}
 	if err := f.excuse(err); err != nil {
@@ -174,7 +185,7 @@ func (f *failure) retry(op *operation, stage func() error) error {
 	f.left = 0
 	f.machine.Advance(2 * time.Second)
 	if f.pagesForgotten && op.changes == noFile && len(f.direct) > 0 {
-		return errGaveUp
+		return onLoss
 	}
 	if op.onNames {
 		if found, err := observeVolume(f.volume); err == nil && f.model.judgeNames(found) == nil {
@@ -187,6 +198,26 @@ func (f *failure) retry(op *operation, stage func() error) error {
 			return fmt.Errorf("the fault is over, yet: %w", err)
 		}
 		return errGaveUp // an SSD that has failed may stay retired
+	}
+	return nil
+}
+
+// writeAgain overwrites the files that may have lost writes, once the fault has passed. All promises then hold again.
+func (f *failure) writeAgain() error {
+	f.left, f.pagesForgotten = 0, false
+	for _, t := range slices.Sorted(maps.Keys(f.direct)) {
+		if f.node(t) == nil && len(f.model.namesOf(t)) == 0 {
+			continue
+		}
+		if err := f.lookUp(t); err != nil {
+			return err
+		}
+		_ = f.volume.Sync(f.node(t)) // takes the report of the loss, if that is still to come
+		if size := len(f.model.files[t].now().data); size > 0 {
+			if err := f.perform(f.worker.writing(t, 0, size, size), noRetry); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }
