@@ -67,7 +67,7 @@ func (d *decoder) counted(limit int) []byte { return d.bytes(d.count(limit)) }
 
 func (d *decoder) time() hdd.Time {
 	sec, n := binary.Varint(d.rest)
-	if n <= 0 || len(d.rest) < n+4 || le.Uint32(d.rest[n:]) >= 1e9 {
+	if n <= 0 || len(d.rest) < n+4 || le.Uint32(d.rest[n:]) > hdd.MaxNsec {
 		d.refuse()
 		return hdd.Time{}
 	}

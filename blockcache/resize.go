@@ -187,6 +187,9 @@ func (f *File) Allocate(mode uint32, off, length int64, flags WriteFlags) error 
 
 // SetMtime sets the modification time.
 func (f *File) SetMtime(t hdd.Time, flags WriteFlags) error {
+	if t.Nsec > hdd.MaxNsec {
+		return syscall.EINVAL
+	}
 	c, w := f.cache, f.work
 	c.lockForChange()
 	stale := w.stale

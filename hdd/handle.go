@@ -11,6 +11,9 @@ type Time struct {
 	Nsec uint32
 }
 
+// MaxNsec bounds Nsec in every Time that a Handle returns. The cache can store no more.
+const MaxNsec = 999_999_999
+
 // Identity tells one backing file from every other, also from a later file
 // that got the same inode number.
 type Identity struct {
@@ -133,7 +136,7 @@ type Attributes interface {
 	Chmod(perm uint32) error
 	// Chown leaves an id of -1 as it is.
 	Chown(uid, gid int) error
-	// SetTimes leaves a nil time as it is.
+	// SetTimes leaves a nil time as it is, and takes an Nsec of UTIME_NOW for the present.
 	SetTimes(atime, mtime *Time) error
 	GetXattr(name string) ([]byte, error)
 	SetXattr(name string, value []byte, flags int) error

@@ -62,11 +62,12 @@ func (d *osDisk) stat(fd int, name string, birth uint64) (Attr, error) {
 		Mode: uint32(st.Mode), Nlink: st.Nlink, UID: st.Uid, GID: st.Gid,
 		Rdev: unix.Mkdev(st.Rdev_major, st.Rdev_minor),
 		Size: int64(st.Size), Sectors: int64(st.Blocks),
-		Atime: Time{Sec: st.Atime.Sec, Nsec: st.Atime.Nsec},
-		Mtime: Time{Sec: st.Mtime.Sec, Nsec: st.Mtime.Nsec},
-		Ctime: Time{Sec: st.Ctime.Sec, Nsec: st.Ctime.Nsec},
+		Atime: timeOf(st.Atime), Mtime: timeOf(st.Mtime), Ctime: timeOf(st.Ctime),
 	}, nil
 }
+
+// timeOf caps the nanoseconds, since Linux passes on whatever an inode or a server holds there.
+func timeOf(t unix.StatxTimestamp) Time { return Time{Sec: t.Sec, Nsec: min(t.Nsec, MaxNsec)} }
 
 // birth needs the generation as well as the birth time, because ext4 can hand
 // out an inode number twice within one tick of its clock.

@@ -36,12 +36,16 @@ func TestIdentityFollowsTheFileAndIsNeverReused(t *testing.T) {
 	checkIdentities(t, root)
 }
 
+func runOrSkip(t *testing.T, program string, args ...string) {
+	if out, err := exec.CommandContext(t.Context(), program, args...).CombinedOutput(); err != nil {
+		t.Skipf("cannot run %s here: %v: %s", program, err, out)
+	}
+}
+
 // mountOrSkip mounts until the test ends, or until the returned function is called.
 func mountOrSkip(t *testing.T, point string, args ...string) (unmount func()) {
 	require.NoError(t, os.MkdirAll(point, 0o700))
-	if out, err := exec.CommandContext(t.Context(), "mount", append(args, point)...).CombinedOutput(); err != nil {
-		t.Skipf("cannot mount here: %v: %s", err, out)
-	}
+	runOrSkip(t, "mount", append(args, point)...)
 	t.Cleanup(func() { _ = unix.Unmount(point, unix.MNT_DETACH) })
 	return func() { require.NoError(t, unix.Unmount(point, 0)) }
 }
@@ -66,9 +70,7 @@ func TestIdentitySurvivesARemountOnAnotherDevice(t *testing.T) {
 			for _, image := range []string{images + "/nested", images + "/other"} {
 				require.NoError(t, os.WriteFile(image, nil, 0o600))
 				require.NoError(t, os.Truncate(image, size))
-				if out, err := exec.CommandContext(t.Context(), "mkfs."+kind, "-q", image).CombinedOutput(); err != nil {
-					t.Skipf("cannot make the file system: %v: %s", err, out)
-				}
+				runOrSkip(t, "mkfs."+kind, "-q", image)
 			}
 			identify := func() Identity {
 				defer mountOrSkip(t, path+"/m", "-o", "loop", images+"/nested")()
@@ -101,4 +103,17 @@ func TestAnOverlayPromisesNoStableIdentity(t *testing.T) {
 
 func TestDigestIsPinned(t *testing.T) {
 	require.Equal(t, uint64(0xaf63dc4c8601ec8c), digest([]byte("a")))
+}
+
+// The ctime is left out, since newer kernels carry its excess over into the seconds.
+func TestNanosecondsBeyondASecondAreCapped(t *testing.T) {
+	content, image, point := t.TempDir(), t.TempDir()+"/image", t.TempDir()
+	require.NoError(t, os.WriteFile(content+"/f", nil, 0o600))
+	runOrSkip(t, "mkfs.ext4", "-q", "-I", "256", "-d", content, image, "4M")
+	for _, field := range []string{"atime", "mtime"} {
+		runOrSkip(t, "debugfs", "-w", "-R", "set_inode_field f "+field+"_extra 0xfffffffc", image)
+	}
+	mountOrSkip(t, point, "-o", "loop,ro", image)
+	attr := statAt(t, openDisk(t, point).Root(), "f")
+	require.Equal(t, []uint32{MaxNsec, MaxNsec}, []uint32{attr.Atime.Nsec, attr.Mtime.Nsec})
 }

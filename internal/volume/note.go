@@ -140,7 +140,7 @@ func decodeNote(text []byte) (noteKind, fileNote, error) {
 	case kindFile:
 		n.flags, n.mode = noteFlags(r.upTo(uint64(2*flagVolatile-1))), uint32(r.upTo(0o7777))
 		n.uid, n.gid = uint32(r.upTo(math.MaxUint32)), uint32(r.upTo(math.MaxUint32))
-		n.mtime = hdd.Time{Sec: int64(r.upTo(math.MaxUint64)), Nsec: uint32(r.upTo(1e9 - 1))}
+		n.mtime = hdd.Time{Sec: int64(r.upTo(math.MaxUint64)), Nsec: uint32(r.upTo(hdd.MaxNsec))}
 		n.wants, n.formers = r.paths(), r.paths()
 	case kindPin:
 	default:

@@ -250,3 +250,14 @@ func TestAnUnmountThatCannotSyncClosesEveryHandle(t *testing.T) {
 	require.ErrorIs(t, b.Close(nil), syscall.EIO)
 	require.Zero(t, b.machine.OpenHandles())
 }
+
+func TestATimeThatTheLogCannotHoldIsRefused(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	f := b.create("f", blocksOf(1, 2))
+	_, err := b.SetAttr(f, Change{Mtime: &hdd.Time{Nsec: hdd.MaxNsec + 1}})
+	require.ErrorIs(t, err, syscall.EINVAL)
+	_, err = b.SetAttr(f, Change{Mtime: &hdd.Time{Nsec: hdd.MaxNsec}})
+	require.NoError(t, err)
+	b.sync("f")
+	b.afterPowerCut().requireContent(blocksOf(1, 2), "f")
+}

@@ -81,13 +81,18 @@ func (h *handle) Chown(uid, gid int) error {
 
 func (h *handle) SetTimes(atime, mtime *hdd.Time) error {
 	return h.change("SetTimes", func(a *attributes) {
-		if atime != nil {
-			a.atime = *atime
-		}
-		if mtime != nil {
-			a.mtime = *mtime
-		}
+		a.atime, a.mtime = h.m.timeToSet(atime, a.atime), h.m.timeToSet(mtime, a.mtime)
 	})
+}
+
+func (m *Machine) timeToSet(asked *hdd.Time, old hdd.Time) hdd.Time {
+	switch {
+	case asked == nil:
+		return old
+	case asked.Nsec == unix.UTIME_NOW:
+		return m.stamp()
+	}
+	return *asked
 }
 
 func (h *handle) GetXattr(name string) (value []byte, err error) {
