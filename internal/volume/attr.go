@@ -79,30 +79,41 @@ func (v *Volume) setTimes(in *inode, atime, mtime *hdd.Time) error {
 	if atime == nil && mtime == nil {
 		return nil
 	}
-	after, err := in.alter(func(h hdd.Handle) error { return h.SetTimes(atime, mtime) })
+	after, made, err := in.alter(func(h hdd.Handle) error { return h.SetTimes(atime, mtime) })
 	// Nobody counts on an access time to survive a crash, so that alone costs no barrier anything.
-	if err == nil && mtime != nil {
+	if made && mtime != nil {
 		v.changedAttrs(in, after, false)
 	}
 	return err
 }
 
-// alter makes a change to the inode in backing, and returns the attributes that it left.
-func (in *inode) alter(change func(h hdd.Handle) error) (after hdd.Attr, err error) {
+// alteration is one call that changes an inode's attributes in backing.
+type alteration func(h hdd.Handle) error
+
+// alter runs the steps, and returns the attributes that they left, or the zero Attr after an error.
+// made says that backing has changed, which an error does not rule out.
+func (in *inode) alter(steps ...alteration) (after hdd.Attr, made bool, err error) {
 	err = in.touch(func() (hdd.Attr, error) {
-		err := in.use(hdd.ForPath, func(h hdd.Handle) (err error) {
-			if err = change(h); err == nil {
-				after, err = h.Stat()
+		err := in.use(hdd.ForPath, func(h hdd.Handle) error {
+			for _, step := range steps {
+				if err := step(h); err != nil {
+					return err
+				}
+				made = true
+			}
+			attr, err := h.Stat()
+			if err == nil {
+				after = attr
 			}
 			return err
 		})
 		return after, err
 	})
-	return after, err
+	return after, made, err
 }
 
 // alterLogged is alter for a change that a barrier has to cover.
-func (v *Volume) alterLogged(in *inode, modeAndOwnerOnly bool, change func(h hdd.Handle) error) error {
+func (v *Volume) alterLogged(in *inode, modeAndOwnerOnly bool, steps ...alteration) error {
 	if err := v.relieve(); err != nil {
 		return err
 	}
@@ -113,8 +124,8 @@ func (v *Volume) alterLogged(in *inode, modeAndOwnerOnly bool, change func(h hdd
 			return err
 		}
 	}
-	after, err := in.alter(change)
-	if err == nil {
+	after, made, err := in.alter(steps...)
+	if made {
 		v.changedAttrs(in, after, modeAndOwnerOnly)
 	}
 	return err
@@ -132,17 +143,14 @@ func (v *Volume) setOwnership(in *inode, c Change) error {
 		}
 		return int(*p)
 	}
-	return v.alterLogged(in, true, func(h hdd.Handle) error {
-		if c.UID != nil || c.GID != nil {
-			if err := h.Chown(id(c.UID), id(c.GID)); err != nil {
-				return err
-			}
-		}
-		if c.Mode != nil {
-			return h.Chmod(*c.Mode & 0o7777)
-		}
-		return nil
-	})
+	var steps []alteration
+	if c.UID != nil || c.GID != nil {
+		steps = append(steps, func(h hdd.Handle) error { return h.Chown(id(c.UID), id(c.GID)) })
+	}
+	if c.Mode != nil {
+		steps = append(steps, func(h hdd.Handle) error { return h.Chmod(*c.Mode & 0o7777) })
+	}
+	return v.alterLogged(in, true, steps...)
 }
 
 // beforePrivilege writes a file back now, since a later write to backing would strip the privilege again.

@@ -224,6 +224,7 @@ func (v *Volume) changedNames(reason string, in *inode, dirs ...*inode) {
 }
 
 // changedAttrs records a change to an inode's attributes. It is logged if a note can hold all of it.
+// after is the zero Attr if the outcome is unknown.
 func (v *Volume) changedAttrs(in *inode, after hdd.Attr, modeAndOwnerOnly bool) {
 	j := &v.journal
 	j.mu.Lock()

@@ -104,7 +104,7 @@ func (v *Volume) outdate(in *inode) bool {
 	if err != nil {
 		return false
 	}
-	after, err := in.alter(func(h hdd.Handle) error { return h.SetTimes(&before.Atime, nil) })
+	after, _, err := in.alter(func(h hdd.Handle) error { return h.SetTimes(&before.Atime, nil) })
 	if err != nil || after.Ctime == before.Ctime {
 		return false
 	}
