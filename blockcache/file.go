@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"errors"
 	"fmt"
+	"math"
 	"sync"
 	"syscall"
 	"time"
@@ -385,4 +386,11 @@ func (f *File) backing() Backing {
 
 func blockOf(off int64) blockNo    { return blockNo(off / blockSize) }
 func blocksFor(size int64) blockNo { return blockNo((uint64(size) + blockSize - 1) / blockSize) }
-func offsetOf(b blockNo) int64     { return int64(b) * blockSize }
+
+// offsetOf stops at the largest size, since the last possible block ends one byte beyond it.
+func offsetOf(b blockNo) int64 {
+	if b > math.MaxInt64/blockSize {
+		return math.MaxInt64
+	}
+	return int64(b) * blockSize
+}

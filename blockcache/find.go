@@ -2,6 +2,7 @@ package blockcache
 
 import (
 	"errors"
+	"math"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -70,7 +71,7 @@ func (f *File) find(off int64, whence int) (int64, error) {
 func (f *File) findInBacking(off int64, whence int, backed int64) (int64, error) {
 	none, limit := off, offsetOf(blocksFor(backed))
 	if whence == unix.SEEK_DATA {
-		none = unknownSize
+		none = math.MaxInt64
 	}
 	if off >= limit {
 		return none, nil

@@ -110,7 +110,7 @@ func (f *File) wholeBlocks(p []byte, off, size int64, buffer []byte) ([]byte, er
 		b := first + blockNo(i)
 		start := offsetOf(b)
 		clear(pageOf(blocks, i))
-		if start < size && (start < off || end < min(start+blockSize, size)) {
+		if start < size && (start < off || end < min(offsetOf(b+1), size)) {
 			if _, err := f.readBlocks(b, pageOf(blocks, i), forUs); err != nil {
 				return nil, err
 			}
