@@ -225,6 +225,8 @@ func (f *File) Reattach(identity hdd.Identity, attr hdd.Attr, backing Backing) {
 	default:
 		f.size, f.backed = max(f.size, attr.Size), attr.Size
 	}
+	// Backing may be shorter than it was when these were cached.
+	c.removeRange(f, blocksFor(f.size), endOfBlocks, false)
 	c.unbind(f)
 	if old := c.byIdentity[identity]; old != nil {
 		c.disuse(old)
