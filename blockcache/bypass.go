@@ -48,14 +48,17 @@ func (f *File) clearWayFlushing(from, to blockNo) error {
 // replace the cached blocks that it touches. The caller holds changing.
 func (f *File) bypass(flags WriteFlags, change func(h hdd.Handle) error) error {
 	c, w := f.cache, f.work
+	var made bool
+	var before hdd.Time
 	return f.modify(hdd.ForWrite, func(h hdd.Handle) error {
 		c.mu.Lock()
-		w.bypassing = true
+		w.bypassing, before = true, f.base.mtime
 		w.version++
 		c.mu.Unlock()
-		return change(h)
+		err := change(h)
+		made = err == nil
+		return err
 	}, func(now fingerprint) {
-		w.bypassing = false
 		w.version++
 		w.directs++
 		w.dataTicket, w.lastWrite = c.open, c.cfg.Now()
@@ -64,9 +67,11 @@ func (f *File) bypass(flags WriteFlags, change func(h hdd.Handle) error) error {
 			f.flags |= flagTimed
 		case w.blind:
 			f.mtime, f.flags = timeOf(w.lastWrite), f.flags|flagTimed
-		default:
+		case made || w.bypassing && now.mtime != before:
+			// After a change that had no effect, backing's time may be older than the one that it is owed.
 			f.mtime = now.mtime
 		}
+		w.bypassing = false
 		c.awaitSync(f)
 	})
 }
@@ -80,6 +85,7 @@ func (f *File) modify(access hdd.Access, change func(h hdd.Handle) error, update
 	defer f.backing().Release()
 	if f.cache.commitThrough(commitNo(announced)) != nil {
 		if err = f.cache.leaveLog(); err == nil {
+			f.revoke()
 			f.cache.outdate([]job{{file: f, backing: f.backing(), handle: h, readOnly: access == hdd.ForRead}})
 		}
 	}

@@ -27,6 +27,8 @@ type Disk interface {
 	Revoke(token string) error
 	// RevokeNotes is Revoke for the changes that notes record. The log's data stays good.
 	RevokeNotes(token string) error
+	// RevokeFile is Revoke for what the log holds of one file.
+	RevokeFile(token string, id NoteID) error
 }
 
 // ErrNamesUnsynced marks a Disk.Sync that has to be repeated, but is no sign that the file's writes are lost.
@@ -75,8 +77,10 @@ type Cache struct {
 	fileTable
 	// failure is set for good once the log cannot be written.
 	failure error
-	wear    wear
-	stats   Stats
+	// unrevoked holds, from then on, the files that the log may owe something and that have not been changed since.
+	unrevoked map[hdd.Identity]fileID
+	wear      wear
+	stats     Stats
 }
 
 // logState is guarded by Cache.mu.

@@ -30,9 +30,13 @@ func (c *Cache) failLocked(err error) {
 	c.failure = fmt.Errorf("%s: %w", err.Error(), syscall.EIO)
 	c.stats.FlashErrors++
 	c.cfg.Logger.Error("the SSD failed; the mount goes on from backing", "error", err)
+	c.unrevoked = map[hdd.Identity]fileID{}
 	for _, f := range c.files {
-		if w := f.work; w != nil && w.absorbed && (f.loggedFlags&flagWriting != 0 || f.commit > c.durable) {
-			w.replayable = true
+		if w := f.work; w != nil && w.absorbed {
+			w.replayable = f.loggedFlags&flagWriting != 0 || f.commit > c.durable
+			if !f.orphaned {
+				c.unrevoked[f.identity] = f.id
+			}
 		}
 	}
 	c.wakeWriteback.ring()
@@ -105,6 +109,25 @@ func (c *Cache) leaveLog() error {
 	}
 	c.left = true
 	return nil
+}
+
+// revoke comes between leaveLog and a change to the file. The change may keep
+// the size, and the kernel picks the mtime, so recovery could not see that its version is older.
+func (f *File) revoke() {
+	c := f.cache
+	c.leaving.Lock()
+	defer c.leaving.Unlock()
+	c.mu.Lock()
+	id, owed := c.unrevoked[f.identity]
+	delete(c.unrevoked, f.identity)
+	c.mu.Unlock()
+	if !owed || c.invalidated {
+		return
+	}
+	if err := c.disk.RevokeFile(c.Token(), id); err != nil {
+		c.cfg.Logger.Warn("the failed SSD holds an older version of a file, and that cannot be recorded; do not mount this cache again",
+			"file", f.backing().Name(), "error", err)
+	}
 }
 
 // tryInvalidate voids the log if backing has all that it promised, and

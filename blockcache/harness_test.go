@@ -104,6 +104,7 @@ func (b *bench) Sync(_ []Backing, handles []hdd.Handle) []error {
 func (b *bench) SyncData(_ Backing, h hdd.Handle) error { return h.SyncData() }
 func (b *bench) Checkpoint() error                      { return nil }
 func (b *bench) RevokeNotes(string) error               { return nil }
+func (b *bench) RevokeFile(string, NoteID) error        { return nil }
 func (b *bench) Revoke(string) error                    { return nil }
 
 type benchFile struct {

@@ -302,4 +302,5 @@ func (replayDisk) Sync(files []Backing, _ []hdd.Handle) []error { return make([]
 func (replayDisk) SyncData(Backing, hdd.Handle) error           { return nil }
 func (replayDisk) Revoke(string) error                          { return nil }
 func (replayDisk) RevokeNotes(string) error                     { return nil }
+func (replayDisk) RevokeFile(string, NoteID) error              { return nil }
 func (replayDisk) Checkpoint() error                            { return nil }

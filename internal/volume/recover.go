@@ -43,7 +43,7 @@ func (v *Volume) recover() error {
 		return err
 	}
 	steps := []func(*foundFile) error{r.find, r.judge, r.place, r.clear, r.restoreAttrs}
-	if v.notesRevoked() {
+	if v.revoked[allNotes] {
 		// Backing has all that the notes record and more, so they only say where to look.
 		steps = []func(*foundFile) error{r.find, r.judge}
 		for _, f := range r.files {
@@ -168,7 +168,7 @@ func (r *recovery) judge(f *foundFile) error {
 		return nil
 	} else if f.file == nil {
 		f.foreign = r.cache.WrittenSinceCrash(f.attr)
-	} else if f.foreign = r.mayBeAnother(f) || f.file.Foreign(f.attr); f.foreign {
+	} else if f.foreign = r.revoked[filePart(f.id)] || r.mayBeAnother(f) || f.file.Foreign(f.attr); f.foreign {
 		if err := r.lose(f); err != nil {
 			return err
 		}
@@ -181,7 +181,9 @@ func (r *recovery) judge(f *foundFile) error {
 }
 
 // mayBeAnother reports a file that is known by its path alone, in a log that stopped following the paths.
-func (r *recovery) mayBeAnother(f *foundFile) bool { return !f.identity.Stable() && r.notesRevoked() }
+func (r *recovery) mayBeAnother(f *foundFile) bool {
+	return !f.identity.Stable() && r.revoked[allNotes]
+}
 
 // lose sets our version of a file aside.
 func (r *recovery) lose(f *foundFile) error {

@@ -3,6 +3,8 @@ package volume
 import (
 	"errors"
 	"fmt"
+
+	"github.com/hybridfs/hybridfs/blockcache"
 )
 
 // Revocations remembers, off the SSD, the logs that went out of date after
@@ -18,8 +20,15 @@ func (o Options) revoked(token string) bool {
 	return o.Revocations != nil && o.Revocations.Revoked(token)
 }
 
-// notesOf names the part of a log that says how names and attributes changed.
-func notesOf(token string) string { return token + "-notes" }
+// logPart names a part of a log that can be revoked alone. It follows the log's token.
+type logPart string
+
+// allNotes says how names and attributes changed.
+const allNotes logPart = "-notes"
+
+func filePart(id blockcache.NoteID) logPart { return logPart(fmt.Sprintf("-file-%d", id)) }
+
+func (p logPart) of(token string) string { return token + string(p) }
 
 func (d disk) Revoke(token string) error {
 	if d.opts.Revocations == nil {
@@ -28,29 +37,39 @@ func (d disk) Revoke(token string) error {
 	return d.opts.Revocations.Revoke(token)
 }
 
-func (d disk) RevokeNotes(token string) error { return d.Revoke(notesOf(token)) }
+func (d disk) RevokeNotes(token string) error { return d.Revoke(allNotes.of(token)) }
 
-// carryRevocation precedes the cache's Start, which gives the log a new token.
-// Revoked notes must stay so until recovery has replaced them.
-func (v *Volume) carryRevocation() error {
-	if !v.notesRevoked() {
-		return nil
+func (d disk) RevokeFile(token string, id blockcache.NoteID) error {
+	return d.Revoke(filePart(id).of(token))
+}
+
+// carryRevocations precedes the cache's Start, which gives the log a new token.
+// What is revoked must stay so until recovery has replaced it.
+func (v *Volume) carryRevocations() error {
+	parts := []logPart{allNotes}
+	for _, n := range v.cache.Notes() {
+		parts = append(parts, filePart(n.ID))
 	}
-	if err := v.opts.Revocations.Revoke(notesOf(v.cache.NextToken())); err != nil {
-		return fmt.Errorf("record that the log's file names are out of date: %w", err)
+	v.revoked = map[logPart]bool{}
+	for _, part := range parts {
+		if !v.opts.revoked(part.of(v.cache.Token())) {
+			continue
+		}
+		v.revoked[part] = true
+		if err := v.opts.Revocations.Revoke(part.of(v.cache.NextToken())); err != nil {
+			return fmt.Errorf("record that part of the log is out of date: %w", err)
+		}
 	}
 	return nil
 }
 
-func (v *Volume) notesRevoked() bool { return v.opts.revoked(notesOf(v.cache.Token())) }
-
-// reinstateNotes follows the commit that has replaced every revoked note.
-func (v *Volume) reinstateNotes() error {
-	if !v.notesRevoked() {
-		return nil
+// reinstate follows the commit that has replaced all that was revoked.
+func (v *Volume) reinstate() error {
+	for part := range v.revoked {
+		if err := v.opts.Revocations.Reinstate(part.of(v.cache.Token())); err != nil {
+			return fmt.Errorf("record that the log is up to date: %w", err)
+		}
 	}
-	if err := v.opts.Revocations.Reinstate(notesOf(v.cache.Token())); err != nil {
-		return fmt.Errorf("record that the log's file names are up to date: %w", err)
-	}
+	v.revoked = nil
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 )
 
@@ -38,6 +39,24 @@ func failFlash(c fake.Call) error {
 	return nil
 }
 
+type revocableState struct {
+	machine *fake.Machine
+	revoked revokedSet
+}
+
+// cutEachStepOfRecovery mounts m, and returns what a power cut would leave before each change that this makes.
+func cutEachStepOfRecovery(t *testing.T, m *fake.Machine, revoked revokedSet, aside string) []revocableState {
+	states := []revocableState{{m.PowerCut(0), maps.Clone(revoked)}}
+	m.SetHook(func(c fake.Call) error {
+		if c.Effect != fake.Reads {
+			states = append(states, revocableState{m.PowerCut(0), maps.Clone(revoked)})
+		}
+		return nil
+	})
+	mountRevocable(t, m, revoked, aside)
+	return states
+}
+
 func TestAnSSDThatComesBackWithDirtyDataUndoesNoChangeToNames(t *testing.T) {
 	var aside string
 	mount := func(m *fake.Machine, revoked revokedSet) *bench { return mountRevocable(t, m, revoked, aside) }
@@ -51,21 +70,8 @@ func TestAnSSDThatComesBackWithDirtyDataUndoesNoChangeToNames(t *testing.T) {
 	b.rename("old", "new")
 	b.sync("")
 
-	// The power is cut again at each step of recovery.
-	type state struct {
-		machine *fake.Machine
-		revoked revokedSet
-	}
-	first := b.machine.PowerCut(0)
-	states := []state{{first.PowerCut(0), maps.Clone(revoked)}}
-	first.SetHook(func(c fake.Call) error {
-		if c.Effect != fake.Reads {
-			states = append(states, state{first.PowerCut(0), maps.Clone(revoked)})
-		}
-		return nil
-	})
 	aside = t.TempDir()
-	mount(first, revoked)
+	states := cutEachStepOfRecovery(t, b.machine.PowerCut(0), revoked, aside)
 	content, err := os.ReadFile(filepath.Join(aside, "old"))
 	require.NoError(t, err)
 	require.Equal(t, blocksOf(1, 2), content)
@@ -119,6 +125,52 @@ func TestAnSSDThatComesBackOverwritesNoFileThatTookAPath(t *testing.T) {
 			content, err := os.ReadFile(filepath.Join(aside, "stays"))
 			require.NoError(t, err)
 			require.Equal(t, blocksOf(9, 100), content)
+		})
+	}
+}
+
+// The kernel sets a file's mtime itself, so that time cannot tell recovery that a write came after the log's end.
+func TestAnSSDThatComesBackUndoesNoLaterWrite(t *testing.T) {
+	for name, midWriteBack := range map[string]bool{"time sent before the data": false, "time within the lease": true} {
+		t.Run(name, func(t *testing.T) {
+			revoked, aside := revokedSet{}, t.TempDir()
+			b := mountRevocable(t, fake.New(fake.Options{}), revoked, aside)
+			b.create("stays", blocksOf(9, 100)) // unreadable from the failure on, so the log stays valid
+			b.sync("stays")
+			f := b.create("f", blocksOf(1, 2))
+			b.sync("f")
+			if midWriteBack {
+				b.machine.Once(fake.Backing, "WriteAt", func() error {
+					b.machine.SetHook(failFlash)
+					return nil
+				})
+				_ = f.inode.file.Flush() // fails until the lease is over
+			} else {
+				b.machine.SetHook(failFlash)
+			}
+			b.create("trigger", nil)
+			_ = b.cache.Commit() // likewise
+			require.True(t, b.cache.Failed())
+			written := hdd.Time{Sec: b.machine.Now().Unix() + 1}
+			b.machine.Advance(time.Minute)
+
+			_, err := b.WriteKeepingTimes(f, blocksOf(2, 2), 0)
+			require.NoError(t, err)
+			if midWriteBack {
+				require.NoError(t, settingAttr(Change{Mtime: &written})(b, f, nil))
+			}
+			b.sync("f")
+
+			for _, s := range cutEachStepOfRecovery(t, b.machine.PowerCut(0), revoked, aside) {
+				after := mountRevocable(t, s.machine, s.revoked, aside)
+				after.requireContent(blocksOf(2, 2), "f")
+				after.requireContent(blocksOf(9, 100), "stays")
+
+				_, err = after.Write(after.node("f"), blocksOf(3, 2), 0)
+				require.NoError(t, err)
+				after.sync("f")
+				mountRevocable(t, after.machine.PowerCut(0), s.revoked, aside).requireContent(blocksOf(3, 2), "f")
+			}
 		})
 	}
 }

@@ -60,6 +60,8 @@ type Volume struct {
 	started     time.Time
 	// journaling is set if names go to the log.
 	journaling bool
+	// revoked holds, until recovery ends, the parts of the log that must not be replayed.
+	revoked map[logPart]bool
 
 	// names is held exclusively by the changes that move other files' paths, and shared by all other changes to names.
 	names sync.RWMutex
@@ -186,7 +188,7 @@ func newVolume(opts Options, cache *blockcache.Cache, root hdd.Attr) *Volume {
 func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error) {
 	v := newVolume(opts, cache, root)
 	v.loader.layout = cache.Layout()
-	if err := v.carryRevocation(); err != nil {
+	if err := v.carryRevocations(); err != nil {
 		return nil, err
 	}
 	if err := cache.Start(disk{v}); err != nil {
@@ -204,7 +206,7 @@ func (v *Volume) resume() error {
 	if err := v.recover(); err != nil {
 		return fmt.Errorf("recover the cache: %w", err)
 	}
-	if err := v.reinstateNotes(); err != nil {
+	if err := v.reinstate(); err != nil {
 		return err
 	}
 	v.cache.Resume()
