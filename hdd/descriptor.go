@@ -1,6 +1,7 @@
 package hdd
 
 import (
+	"cmp"
 	"container/list"
 	"fmt"
 	"maps"
@@ -22,11 +23,15 @@ type Descriptors struct {
 	held map[*Descriptor]struct{}
 	// closed is set by CloseAll.
 	closed bool
+	// closes is signalled whenever a handle that could write has been closed.
+	closes sync.Cond
 }
 
 // NewDescriptors keeps up to limit idle handles open.
 func NewDescriptors(limit int) *Descriptors {
-	return &Descriptors{limit: limit, held: map[*Descriptor]struct{}{}}
+	ds := &Descriptors{limit: limit, held: map[*Descriptor]struct{}{}}
+	ds.closes.L = &ds.mu
+	return ds
 }
 
 // Descriptor is one file's place in Descriptors, whose lock guards it. The zero value is ready.
@@ -34,11 +39,20 @@ type Descriptor struct {
 	handle Handle
 	access Access
 	// replaced handles are closed once nobody can be using them.
-	replaced []Handle
+	replaced []spentHandle
 	users    int
 	held     bool
 	closed   bool
 	idle     *list.Element
+	// closing counts the handles that could write and are being closed. closeErr is the first failure that no sync has reported.
+	closing  int
+	closeErr error
+}
+
+// spentHandle is no longer handed out. writer is its descriptor, if it may have been written through.
+type spentHandle struct {
+	Handle
+	writer *Descriptor
 }
 
 // Acquire returns d's handle, and calls open if it has none with enough access. Release must follow.
@@ -69,13 +83,13 @@ func (ds *Descriptors) Adopt(d *Descriptor, h Handle, access Access) (Handle, er
 	ds.mu.Lock()
 	if d.closed || ds.closed {
 		ds.mu.Unlock()
-		closeAll([]Handle{h})
+		_ = h.Close() // nothing was written
 		return nil, ErrGone
 	}
 	defer ds.mu.Unlock()
 	ds.use(d)
 	if d.handle != nil && d.access >= access {
-		d.replaced = append(d.replaced, h)
+		d.replaced = append(d.replaced, spentHandle{Handle: h})
 		return d.handle, nil
 	}
 	d.retire()
@@ -93,8 +107,41 @@ func (ds *Descriptors) use(d *Descriptor) {
 
 func (d *Descriptor) retire() {
 	if d.handle != nil {
-		d.replaced, d.handle = append(d.replaced, d.handle), nil
+		d.replaced = append(d.replaced, d.spend())
 	}
+}
+
+func (d *Descriptor) spend() spentHandle {
+	spent := spentHandle{Handle: d.handle}
+	if d.handle = nil; d.access == ForWrite {
+		spent.writer = d
+	}
+	return spent
+}
+
+// SyncOthers syncs what was written through d's handles other than synced, which the caller has acquired.
+// It also reports, once, a failure to close an earlier one.
+func (ds *Descriptors) SyncOthers(d *Descriptor, synced Handle) error {
+	var others []Handle
+	ds.mu.Lock()
+	for d.closing > 0 {
+		ds.closes.Wait()
+	}
+	for _, spent := range d.replaced {
+		if spent.writer != nil && spent.Handle != synced {
+			others = append(others, spent.Handle)
+		}
+	}
+	if d.handle != nil && d.handle != synced && d.access == ForWrite {
+		others = append(others, d.handle)
+	}
+	err := d.closeErr
+	d.closeErr = nil
+	ds.mu.Unlock()
+	for _, h := range others {
+		err = cmp.Or(err, h.SyncData())
+	}
+	return err
 }
 
 // Release ends a use.
@@ -132,7 +179,7 @@ func (ds *Descriptors) CloseAll() {
 // change applies update, and then closes what is no longer wanted. Closing can
 // take a disk's time, so it happens outside the lock.
 func (ds *Descriptors) change(d *Descriptor, update func()) {
-	var unwanted []Handle
+	var unwanted []spentHandle
 	ds.mu.Lock()
 	update()
 	if d.closed || ds.closed {
@@ -155,15 +202,25 @@ func (ds *Descriptors) change(d *Descriptor, update func()) {
 	}
 	for ds.idle.Len() > ds.limit {
 		oldest := ds.idle.Remove(ds.idle.Front()).(*Descriptor)
-		unwanted = append(unwanted, oldest.handle)
-		oldest.handle, oldest.idle = nil, nil
+		unwanted, oldest.idle = append(unwanted, oldest.spend()), nil
+	}
+	for _, spent := range unwanted {
+		if spent.writer != nil {
+			spent.writer.closing++
+		}
 	}
 	ds.mu.Unlock()
-	closeAll(unwanted)
+	for _, spent := range unwanted {
+		ds.finish(spent)
+	}
 }
 
-func closeAll(handles []Handle) {
-	for _, h := range handles {
-		_ = h.Close() // whatever was written through it is checked by a sync
+func (ds *Descriptors) finish(spent spentHandle) {
+	err := spent.Close()
+	if d := spent.writer; d != nil {
+		ds.mu.Lock()
+		defer ds.mu.Unlock()
+		d.closing, d.closeErr = d.closing-1, cmp.Or(d.closeErr, err)
+		ds.closes.Broadcast()
 	}
 }

@@ -88,6 +88,29 @@ func TestNetworkBackingSurvivesItsOwnRemount(t *testing.T) {
 	})
 }
 
+// This is how git and maildir publish a file, and sshfs gives every file a link count of 1.
+func TestLinkingAndUnlinkingOnSharedBackingKeepsTheData(t *testing.T) {
+	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
+		server := harness.Dir(t)
+		write(t, server+"/one", nil)
+		require.NoError(t, os.Link(server+"/one", server+"/other"))
+		share(t, server, m.Backing)
+		m.ExpectWarnings()
+		m.With(held).Start()
+
+		write(t, m.Path("draft"), noise(1, 3*block))
+		require.NoError(t, os.Link(m.Path("draft"), m.Path("final")))
+		require.NoError(t, os.Remove(m.Path("draft")))
+		requireContent(t, m.Path("final"), noise(1, 3*block))
+		write(t, m.Path("one"), noise(2, block))
+		require.NoError(t, os.Remove(m.Path("one")))
+
+		m.Stop()
+		requireContent(t, server+"/final", noise(1, 3*block))
+		requireContent(t, server+"/other", noise(2, block))
+	})
+}
+
 func TestTwoClientsSeeEachOthersSyncedWrites(t *testing.T) {
 	underEach(t, []string{"through", "flush"}, func(t *testing.T, one *harness.Mount) {
 		server := harness.Dir(t)

@@ -36,6 +36,9 @@ func (v *Volume) barrier(in *inode, scope blockcache.Scope) error {
 			return err
 		}
 	}
+	if err = v.retireMisnoted(in); err != nil {
+		return err
+	}
 	var synced bool
 	if in.file != nil {
 		synced, err = in.file.Barrier(scope)
@@ -80,6 +83,18 @@ func (v *Volume) syncUnlogged(in *inode) (reason string, err error) {
 		return "", nil
 	}
 	return reason, v.checkpoint()
+}
+
+// retireMisnoted takes attributes that are out of date out of the inode's note.
+func (v *Volume) retireMisnoted(in *inode) error {
+	j := &v.journal
+	j.mu.Lock()
+	misnoted := in.misnoted > j.synced
+	j.mu.Unlock()
+	if !misnoted {
+		return nil
+	}
+	return v.checkpoint()
 }
 
 // syncNames makes the inode's names, entries and attributes durable on backing.

@@ -3,9 +3,11 @@ package volume
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
@@ -38,7 +40,15 @@ func (d disk) SyncData(file blockcache.Backing, h hdd.Handle) error {
 	if needsNames {
 		return d.groups.join(file, h, d.syncFiles)
 	}
-	return h.SyncData()
+	return cmp.Or(h.SyncData(), d.syncOtherHandles(file, h))
+}
+
+// syncOtherHandles follows a sync of h. A network file system tells only the handle that wrote that the write failed.
+func (d disk) syncOtherHandles(file blockcache.Backing, h hdd.Handle) error {
+	if in, ok := file.(*inode); ok {
+		return d.descriptors.SyncOthers(&in.descriptor, h)
+	}
+	return nil
 }
 
 // syncFiles takes the directories along if any of the files needs them, so that all share one commit of the disk's journal.
@@ -57,7 +67,7 @@ func (d disk) syncFiles(files []blockcache.Backing, handles []hdd.Handle) []erro
 	}
 	var synced []*inode
 	for i, b := range files {
-		if errs[i] == nil && namesErr != nil {
+		if errs[i] = cmp.Or(errs[i], d.syncOtherHandles(b, handles[i])); errs[i] == nil && namesErr != nil {
 			errs[i] = fmt.Errorf("%w: %w", blockcache.ErrNamesUnsynced, namesErr)
 		}
 		if in, ok := b.(*inode); ok && errs[i] == nil {
@@ -142,11 +152,11 @@ func (v *Volume) syncInodes(inodes []*inode, extra []hdd.Handle) (extraErrs []er
 			handles, opened = append(handles, h), append(opened, in)
 		} else if !absent(err) {
 			failure = cmp.Or(failure, err)
-		} else if in.file != nil && !v.isUnlinked(in) {
+		} else if !v.isUnlinked(in) {
 			unreachable = true
 		}
 	}
-	// Such a file may live on under a name that we do not know.
+	// Such a file or directory may live on under a name that we do not know.
 	if unreachable {
 		failure = cmp.Or(failure, v.opts.Disk.SyncAll())
 	}
@@ -155,7 +165,8 @@ func (v *Volume) syncInodes(inodes []*inode, extra []hdd.Handle) (extraErrs []er
 		if err != nil && opened[i].file != nil {
 			opened[i].file.SyncFailed(err)
 		}
-		if !absent(err) {
+		// Some network file systems cannot sync what has been removed.
+		if !errors.Is(err, syscall.ENOENT) {
 			failure = cmp.Or(failure, err)
 		}
 	}

@@ -99,6 +99,7 @@ func (v *Volume) make(l link, caller Caller, access hdd.Access, mk func(dir hdd.
 		}
 		v.update(func(*[]*inode) { in.unproven = false })
 		in.outdated.Store(true)
+		in.ours.Store(true)
 		if _, err := v.descriptors.Adopt(&in.descriptor, h, access); err == nil {
 			in.Release()
 		}
@@ -207,6 +208,8 @@ func (v *Volume) Link(n, dir *Node, name string) (*Node, Attr, error) {
 	if path, ok := v.pathOf(l); ok && v.journaling && in.file != nil && v.hasName(in) {
 		if _, err = l.stat(); err == nil {
 			return nil, Attr{}, syscall.EEXIST
+		} else if !errors.Is(err, syscall.ENOENT) {
+			return nil, Attr{}, err
 		}
 		err = v.logged([]edit{{inode: in, gain: path}}, []*inode{l.dir}, apply)
 	}

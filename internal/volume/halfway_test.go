@@ -124,3 +124,17 @@ func failHalfway(t *testing.T, writes blockcache.WritePolicy, change benchChange
 	require.Equal(t, shown, b.afterPowerCut().describe(), "after %s failed, and the change returned %v", failed, err)
 	return call <= 0
 }
+
+func TestAnOlderNoteDoesNotUndoWhatAFailedChangeLeft(t *testing.T) {
+	underWriteBack(t, func(t *testing.T, writes blockcache.WritePolicy) {
+		b := newBench(t, writes)
+		f := b.create("f", blocksOf(1, 1))
+		require.NoError(t, b.Flush(t.Context(), f, nil))
+		require.NoError(t, settingAttr(Change{Mode: new(uint32(0o666))})(b, f, nil))
+		b.machine.Once(fake.Backing, "Stat", func() error { return syscall.EIO })
+		require.ErrorIs(t, settingAttr(Change{Mode: new(uint32(0o600))})(b, f, nil), syscall.EIO)
+		shown := b.describe()
+		b.sync("f")
+		require.Equal(t, shown, b.afterPowerCut().describe())
+	})
+}

@@ -28,16 +28,24 @@ func newBench(t *testing.T, writes blockcache.WritePolicy) *bench {
 
 // mountBench fails the test if anything is set aside.
 func mountBench(t *testing.T, m *fake.Machine, cfg blockcache.Config) *bench {
-	cfg.Now = m.Now
-	v, err := Open(Options{
-		Disk: m.Disk(), BackingPath: "/backing", Store: m.Store(), CacheSize: 4 << 20, Cache: cfg,
-		SetAside: func(path string) (AsideFile, error) {
-			t.Errorf("%q was set aside", path)
-			return nil, errors.ErrUnsupported
-		},
-	})
+	return mountWith(t, m, Options{Disk: m.Disk(), Cache: cfg})
+}
+
+func mountWith(t *testing.T, m *fake.Machine, opts Options) *bench {
+	opts.BackingPath, opts.Store, opts.CacheSize, opts.Cache.Now = "/backing", m.Store(), 4<<20, m.Now
+	opts.SetAside = func(path string) (AsideFile, error) {
+		t.Errorf("%q was set aside", path)
+		return nil, errors.ErrUnsupported
+	}
+	v, err := Open(opts)
 	require.NoError(t, err)
 	return &bench{v, t, m}
+}
+
+func underWriteBack(t *testing.T, run func(t *testing.T, writes blockcache.WritePolicy)) {
+	for _, writes := range []blockcache.WritePolicy{blockcache.Flush, blockcache.Persist} {
+		t.Run(writes.String(), func(t *testing.T) { run(t, writes) })
+	}
 }
 
 // afterPowerCut mounts what was synced, and nothing more.

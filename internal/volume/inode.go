@@ -29,7 +29,9 @@ type inode struct {
 	// generations counts the outside changes that a stand-in for file has seen.
 	generations uint64
 	// outdated is set once no crash can leave the file with a fingerprint from before the mount.
-	outdated   atomic.Bool
+	outdated atomic.Bool
+	// ours is set if this mount made the file, and so knows all its names.
+	ours       atomic.Bool
 	descriptor hdd.Descriptor
 
 	// entries is shared by lookups in a directory, and held by changes to it.
@@ -58,6 +60,8 @@ type inode struct {
 	named, altered stamp
 	// unlogged is the stamp of the last change to its attributes that no note records.
 	unlogged stamp
+	// misnoted is the stamp of the last such change that replaying its note would undo.
+	misnoted stamp
 }
 
 type link struct {
@@ -225,6 +229,12 @@ func (v *Volume) isUnlinked(in *inode) bool {
 	return in.unlinked
 }
 
+func (in *inode) knownLinks() []link {
+	in.volume.mu.Lock()
+	defer in.volume.mu.Unlock()
+	return in.links
+}
+
 func (v *Volume) pathOf(l link) (string, bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -287,24 +297,24 @@ func (in *inode) use(access hdd.Access, do func(h hdd.Handle) error) error {
 
 // eachName calls try with each known name until one still denotes the inode. The caller holds Volume.moving.
 func (in *inode) eachName(try func(dir hdd.Handle, name string) (hdd.Attr, error)) (hdd.Attr, error) {
-	v := in.volume
-	v.mu.Lock()
-	links := in.links
-	v.mu.Unlock()
-	for _, l := range links {
-		var attr hdd.Attr
-		dir, err := l.dir.acquireUnmoved(hdd.ForPath)
-		if err == nil {
-			attr, err = try(dir, l.name)
-			l.dir.Release()
-		}
-		if err == nil && in.is(attr) {
+	for _, l := range in.knownLinks() {
+		if attr, err := l.tryUnmoved(try); err == nil && in.is(attr) {
 			return attr, nil
 		} else if err != nil && !absent(err) {
 			return hdd.Attr{}, err
 		}
 	}
 	return hdd.Attr{}, hdd.ErrGone
+}
+
+// tryUnmoved calls try with the name. The caller holds Volume.moving.
+func (l link) tryUnmoved(try func(dir hdd.Handle, name string) (hdd.Attr, error)) (hdd.Attr, error) {
+	dir, err := l.dir.acquireUnmoved(hdd.ForPath)
+	if err != nil {
+		return hdd.Attr{}, err
+	}
+	defer l.dir.Release()
+	return try(dir, l.name)
 }
 
 // absent reports whether an error means that a name does not lead to the kind of file that was asked for.

@@ -235,12 +235,15 @@ func (v *Volume) changedAttrs(in *inode, after hdd.Attr, modeAndOwnerOnly bool) 
 		if r := v.recordOf(in); v.notable(r) {
 			r.setAttrs(after)
 			r.flags, r.altered, r.noted = r.flags|flagAttrs, at, true
-			if v.put(nil, r); modeAndOwnerOnly {
-				return
+			if v.put(nil, r); !modeAndOwnerOnly {
+				in.unlogged = at
 			}
+			return
 		}
 	}
-	in.unlogged = at
+	if in.unlogged = at; in.record != nil && in.record.noted {
+		in.misnoted = at
+	}
 }
 
 // created records a new regular file.

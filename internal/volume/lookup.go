@@ -2,6 +2,7 @@ package volume
 
 import (
 	"errors"
+	"slices"
 	"sync/atomic"
 	"syscall"
 
@@ -144,6 +145,9 @@ func (v *Volume) lookup(l link) (*inode, hdd.Attr, error) {
 		if err != nil || in.file == nil {
 			return in, attr, err
 		}
+		if !in.vague {
+			v.dropLostNames(in, l)
+		}
 		if err = in.file.Revalidate(attr); err == nil {
 			return in, attr, nil
 		}
@@ -157,6 +161,26 @@ func (v *Volume) lookup(l link) (*inode, hdd.Attr, error) {
 		if !stale || tries > 0 {
 			return nil, attr, err
 		}
+	}
+}
+
+// dropLostNames makes the file's first name, which a note will give, a true one. It was just found at found.
+func (v *Volume) dropLostNames(in *inode, found link) {
+	links := in.knownLinks()
+	if len(links) == 0 || links[0] == found {
+		return
+	}
+	v.moving.RLock()
+	defer v.moving.RUnlock()
+	for _, l := range links[:max(slices.Index(links, found), 0)] {
+		if attr, err := l.tryUnmoved(hdd.Handle.StatAt); err == nil && in.is(attr) || err != nil && !absent(err) {
+			return
+		}
+		v.update(func(dead *[]*inode) {
+			if l.dir.children[l.name] == in {
+				v.unbind(l, dead)
+			}
+		})
 	}
 }
 

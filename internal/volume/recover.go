@@ -17,8 +17,14 @@ type recovery struct {
 	*Volume
 	files  []*foundFile
 	owners map[string]*foundFile
+	// byIdentity holds the files that were found.
+	byIdentity map[hdd.Identity]*foundFile
 	// dirs holds each directory that a note mentions, or nil if there is none at that path.
 	dirs map[string]*inode
+	// listed holds the exact names in the directories where a file seemed to have two.
+	listed map[*inode]map[string]bool
+	// withheld holds the paths that backing refused to give to another file. Whoever is there was never replaced.
+	withheld map[string]bool
 }
 
 // foundFile is a note, and where its file is now.
@@ -36,7 +42,10 @@ type foundFile struct {
 }
 
 func (v *Volume) recover() error {
-	r := recovery{Volume: v, owners: map[string]*foundFile{}, dirs: map[string]*inode{}}
+	r := recovery{
+		Volume: v, owners: map[string]*foundFile{}, byIdentity: map[hdd.Identity]*foundFile{}, dirs: map[string]*inode{},
+		listed: map[*inode]map[string]bool{}, withheld: map[string]bool{},
+	}
 	defer func() { v.release(slices.Collect(maps.Values(r.dirs))...) }()
 	strays, err := r.read()
 	if err != nil {
@@ -146,6 +155,7 @@ func (r *recovery) find(f *foundFile) error {
 		}
 	}
 	f.at = nil
+	var entries []link
 	for _, path := range candidates {
 		l, attr, found, err := r.stat(path)
 		if err != nil {
@@ -154,9 +164,14 @@ func (r *recovery) find(f *foundFile) error {
 		if l.dir != nil && f.is(flagMoved) {
 			r.changed(l.dir)
 		}
-		if found && attr.IsRegular() && !slices.Contains(f.at, path) &&
-			(attr.ID == f.identity || !f.identity.Stable() && !attr.ID.Stable()) {
-			f.at, f.attr, r.owners[path] = append(f.at, path), attr, f
+		if !found || !attr.IsRegular() || attr.ID != f.identity && (f.identity.Stable() || attr.ID.Stable()) {
+			continue
+		}
+		if repeats, err := r.repeats(l, entries); err != nil {
+			return err
+		} else if !repeats {
+			entries, f.at, f.attr = append(entries, l), append(f.at, path), attr
+			r.owners[path], r.byIdentity[attr.ID] = f, f
 		}
 	}
 	return nil

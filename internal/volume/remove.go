@@ -2,6 +2,7 @@ package volume
 
 import (
 	"errors"
+	"slices"
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/hdd"
@@ -21,7 +22,11 @@ func (v *Volume) depart(l link) (*departure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &departure{l, in, attr.Nlink <= 1 || in.isDir()}
+	d := &departure{l, in, in.isDir() || attr.Nlink <= 1 && !(in.vague && in.hasOtherName(l))}
+	if d.last && in.vague && in.file != nil && !in.ours.Load() && in.file.Pending() {
+		// It may have links that we have not met. A failure must not keep a full disk from being emptied.
+		_ = in.file.Flush()
+	}
 	accesses := []hdd.Access{hdd.ForWrite, hdd.ForRead, hdd.ForPath}
 	if in.file == nil {
 		accesses = accesses[2:]
@@ -47,6 +52,17 @@ func (v *Volume) depart(l link) (*departure, error) {
 	return d, nil
 }
 
+// hasOtherName stands in for the link count, which sshfs always gives as 1.
+func (in *inode) hasOtherName(than link) bool {
+	return slices.ContainsFunc(in.knownLinks(), func(l link) bool {
+		if l == than {
+			return false
+		}
+		attr, err := l.stat()
+		return err == nil && in.is(attr) || err != nil && !absent(err)
+	})
+}
+
 // refused reports an error that comes from the file itself, and not from a passing state of the disk.
 func refused(err error) bool {
 	return errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.ETXTBSY)
@@ -70,6 +86,10 @@ func (d *departure) end() {
 	v.mu.Unlock()
 	if named {
 		v.descriptors.Hold(&in.descriptor, false)
+	}
+	if named && in.vague && !d.last {
+		// sshfs keeps a removed name as .fuse_hidden for as long as a handle that was opened by it.
+		v.descriptors.Refresh(&in.descriptor)
 	}
 	v.release(in)
 }

@@ -36,6 +36,7 @@ func (r *recovery) place(f *foundFile) error {
 		if err := r.placeAt(f, want); err != nil && !impossible(err) {
 			return err
 		} else if err != nil {
+			r.withheld[want] = len(f.at) > 0
 			r.log.Warn("a name could not be restored", "file", want, "error", err)
 		}
 	}
@@ -50,6 +51,9 @@ func impossible(err error) bool {
 
 func (r *recovery) placeAt(f *foundFile, want string) error {
 	l, attr, taken, err := r.stat(want)
+	if taken {
+		err = r.respell(want, l, attr)
+	}
 	if err != nil || l.dir == nil {
 		return err
 	}
@@ -162,7 +166,7 @@ func (r *recovery) clear(f *foundFile) error {
 	}
 	for _, path := range slices.Clone(f.at) {
 		switch {
-		case slices.Contains(f.wants, path):
+		case slices.Contains(f.wants, path), r.withheld[path]:
 		case f.complete():
 			if err := r.unlink(path); err != nil && !impossible(err) {
 				return err
@@ -184,7 +188,10 @@ func (r *recovery) restoreAttrs(f *foundFile) error {
 	}
 	return l.dir.use(hdd.ForPath, func(dir hdd.Handle) error {
 		h, err := dir.Open(l.name, hdd.ForRead)
-		if err != nil {
+		if impossible(err) {
+			r.log.Warn("mode and owner could not be restored", "file", f.at[0], "error", err)
+			return nil
+		} else if err != nil {
 			return err
 		}
 		if attr.UID != f.uid || attr.GID != f.gid {
