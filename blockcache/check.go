@@ -35,12 +35,13 @@ func (c *Cache) Check() ([]Flaw, error) {
 		if k.liveCount == 0 {
 			continue
 		}
-		if err := c.dev.Read(k.id, 0, c.layout.Pages, buffer); err != nil {
-			return flaws, fmt.Errorf("read the cache: %w", err)
+		bad := c.readPages(k.id, 0, c.layout.Pages, buffer)
+		if err := bad.fatal(); err != nil {
+			return flaws, err
 		}
 		k.eachLive(func(key policy.Key, page int) {
 			switch {
-			case checksum(pageOf(buffer, page)) == k.sums[page]:
+			case bad.errorAt(page) == nil && checksum(pageOf(buffer, page)) == k.sums[page]:
 			case k.dirty.has(page):
 				dirty[key.File]++
 			default:
@@ -49,10 +50,10 @@ func (c *Cache) Check() ([]Flaw, error) {
 		})
 	}
 	if clean > 0 {
-		flaws = append(flaws, Flaw{Text: fmt.Sprintf("%d clean blocks fail their checksum; they will be read from backing again", clean)})
+		flaws = append(flaws, Flaw{Text: fmt.Sprintf("%d clean blocks are unreadable or fail their checksum; they will be read from backing again", clean)})
 	}
 	for _, id := range slices.Sorted(maps.Keys(dirty)) {
-		flaws = append(flaws, Flaw{fmt.Sprintf("%d blocks that were not yet written back fail their checksum", dirty[id]), id})
+		flaws = append(flaws, Flaw{fmt.Sprintf("%d blocks that were not yet written back are unreadable or fail their checksum", dirty[id]), id})
 	}
 	return flaws, nil
 }

@@ -45,6 +45,7 @@ func Load(store flashdev.Store, cfg Config) (*Cache, error) {
 		return nil, err
 	}
 	l.build()
+	l.doubt()
 	return c, nil
 }
 
@@ -58,6 +59,9 @@ type loader struct {
 	synced commitNo
 	tail   map[commitNo][]placedBatch
 	last   version[commitRecord]
+	// unread is the error of a page that could not be read. unsure is set if that page decides whether the last commit counts.
+	unread error
+	unsure bool
 
 	seen         []seen
 	states       []version[containerRecord]
@@ -69,6 +73,7 @@ type loader struct {
 type seen struct {
 	epoch      epoch
 	summarised bool
+	hides      bool
 	// Batches that count cover the pages up to end without a gap.
 	end int
 }
@@ -94,7 +99,8 @@ func (v version[T]) supersedes(old version[T]) bool {
 
 func (l *loader) take(f found) error {
 	k := &l.containers[f.id]
-	l.seen[f.id] = seen{epoch: f.epoch, summarised: f.summarised}
+	l.seen[f.id] = seen{epoch: f.epoch, summarised: f.summarised, hides: f.hides}
+	l.unread = cmp.Or(l.unread, f.unread)
 	for _, b := range f.batches {
 		switch s := &l.labels.super; {
 		case s.voided(b.commit):
@@ -158,12 +164,17 @@ func (l *loader) inspect(batches []placedBatch) (ended, whole bool, err error) {
 		if b.pages == 0 {
 			continue
 		}
-		if err := l.dev.Read(b.container.id, b.page+1, b.pages, pagesOf(buffer, b.page+1, b.pages)); err != nil {
-			return false, false, fmt.Errorf("read the cache: %w", err)
+		bad := l.readPages(b.container.id, b.page+1, b.pages, pagesOf(buffer, b.page+1, b.pages))
+		if err := bad.fatal(); err != nil {
+			return false, false, err
 		}
 		for _, r := range all[i].data {
 			for j := 0; j < r.count() && !r.bad; j++ {
-				whole = whole && checksum(pageOf(buffer, r.page+j)) == r.sum(j)
+				if err := bad.errorAt(r.page + j); err != nil {
+					l.unread, l.unsure = err, true
+				} else {
+					whole = whole && checksum(pageOf(buffer, r.page+j)) == r.sum(j)
+				}
 			}
 		}
 	}
@@ -217,6 +228,23 @@ func (l *loader) apply(b placedBatch) error {
 func (l *loader) lose(format string, args ...any) {
 	if l.damage == nil {
 		l.damage = fmt.Errorf("%w: %s", ErrCorrupt, fmt.Sprintf(format, args...))
+	}
+}
+
+// doubt keeps pages that could not be read from being taken for lost, or for the end of the log.
+func (l *loader) doubt() {
+	if l.unread == nil {
+		return
+	}
+	for i, seen := range l.seen {
+		// Only these containers can have taken a batch that no record mentions.
+		state := l.states[i].record.state
+		l.unsure = l.unsure || seen.hides && l.labels.super.ending == endedNever && (state == stateFree || state == stateOpen)
+	}
+	if l.damage != nil || l.unsure && !l.labels.settled {
+		l.damage = fmt.Errorf("%w: %w: %w", ErrCorrupt, ErrUnreadable, l.unread)
+	} else {
+		l.findings = append(l.findings, fmt.Sprintf("a page cannot be read: %v", l.unread))
 	}
 }
 

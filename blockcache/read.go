@@ -182,13 +182,13 @@ func (f *File) readFlash(pc piece, p []byte) error {
 	if c.dev.ReadAround(k.id, pc.page, pc.count, p) && k.uses.Load() == pc.uses && pc.matches(p) {
 		return nil
 	}
-	readErr := c.dev.Read(k.id, pc.page, pc.count, p)
+	bad := c.readPages(k.id, pc.page, pc.count, p)
 	if k.uses.Load() != pc.uses {
 		return errMoved
 	}
 	var result error
 	for i := 0; i < pc.count && c.hasBytes; i++ {
-		if readErr != nil || checksum(pageOf(p, i)) != pc.sums[pc.page+i] {
+		if readErr := bad.errorAt(pc.page + i); readErr != nil || checksum(pageOf(p, i)) != pc.sums[pc.page+i] {
 			if err := f.badBlock(pc, i, readErr); !errors.Is(result, errDirtyLost) {
 				result = err
 			}

@@ -16,6 +16,8 @@ type survivor struct {
 	key    policy.Key
 	page   int
 	stream policy.Stream
+	// readErr is set if the page could not be read.
+	readErr error
 }
 
 func (c *Cache) overfull() bool { return c.placer != nil && c.keptBlocks >= c.policyCapacity }
@@ -184,7 +186,16 @@ func (c *Cache) empty(k *container, dropClean bool) (gained bool, err error) {
 			c.mu.Unlock()
 			c.mu.Lock()
 		}
-		if k.live.has(s.page) && !c.copyForward(k, s, pageOf(pages, s.page)) {
+		switch {
+		case !k.live.has(s.page):
+		case s.readErr != nil && k.dirty.has(s.page):
+			// The page may be readable later, so its container must not be reused.
+			c.failLocked(fmt.Errorf("read a dirty block from the cache: %w", s.readErr))
+			return false, c.failure
+		case s.readErr != nil:
+			c.stats.FlashErrors++
+			c.remove(c.fileByID(s.key.File), s.key.Block, c.slotOf(k, s.page))
+		case !c.copyForward(k, s, pageOf(pages, s.page)):
 			c.failLocked(fmt.Errorf("%w: a dirty block cannot be moved", errLogFull))
 			return false, errLogFull
 		}
@@ -222,7 +233,7 @@ func (c *Cache) chooseSurvivors(k *container, dropClean bool) []survivor {
 			}
 		}
 		if k.kept.has(page) || k.dirty.has(page) || f.is(flagPinned) {
-			survivors = append(survivors, survivor{key, page, stream})
+			survivors = append(survivors, survivor{key: key, page: page, stream: stream})
 		} else {
 			c.kill(f, key.Block)
 		}
@@ -233,6 +244,7 @@ func (c *Cache) chooseSurvivors(k *container, dropClean bool) []survivor {
 }
 
 // readSurvivors returns a buffer of the whole container in which the survivors' pages are filled in.
+// It marks those that cannot be read, and fails only on a dead device.
 func (c *Cache) readSurvivors(k *container, survivors []survivor) ([]byte, error) {
 	if c.hasBytes && c.victimBuffer == nil {
 		c.victimBuffer = flashdev.Buffer(c.layout.Pages)
@@ -240,13 +252,17 @@ func (c *Cache) readSurvivors(k *container, survivors []survivor) ([]byte, error
 	// One read across a short gap is cheaper than two.
 	const gap = 8
 	for i := 0; i < len(survivors); {
-		first := survivors[i].page
+		start, first := i, survivors[i].page
 		for i++; i < len(survivors) && survivors[i].page-survivors[i-1].page <= gap; {
 			i++
 		}
 		count := survivors[i-1].page + 1 - first
-		if err := c.dev.Read(k.id, first, count, pagesOf(c.victimBuffer, first, count)); err != nil {
-			return nil, fmt.Errorf("read from the cache: %w", err)
+		bad := c.readPages(k.id, first, count, pagesOf(c.victimBuffer, first, count))
+		if err := bad.fatal(); err != nil {
+			return nil, err
+		}
+		for j := start; j < i; j++ {
+			survivors[j].readErr = bad.errorAt(survivors[j].page)
 		}
 	}
 	return c.victimBuffer, nil

@@ -1,7 +1,7 @@
 package blockcache
 
 import (
-	"fmt"
+	"cmp"
 	"sync"
 
 	"github.com/hybridfs/hybridfs/flashdev"
@@ -17,7 +17,11 @@ type found struct {
 	batches []batch
 	// summarised is set if the batches come from a summary.
 	summarised bool
-	err        error
+	// unread is the error of a page that could not be read. hides is set if a header may be on such a page.
+	unread error
+	hides  bool
+	// fatal ends the scan.
+	fatal error
 }
 
 // scanAll reads every container's summary, and hands each result to take, in the containers' order.
@@ -40,8 +44,8 @@ func (c *Cache) scanAll(take func(found) error) error {
 		}
 		done.Wait()
 		for _, r := range results {
-			if r.err != nil {
-				return fmt.Errorf("read the cache: %w", r.err)
+			if r.fatal != nil {
+				return r.fatal
 			}
 			if err := take(r); err != nil {
 				return err
@@ -57,27 +61,28 @@ func (c *Cache) ours(s stamp, id flashdev.Container) bool {
 
 // scan reads a container's first page and summary, or all of it if the two disagree.
 func (c *Cache) scan(id flashdev.Container, page []byte) found {
-	if err := c.dev.Read(id, 0, 1, page); err != nil {
-		return found{err: err}
+	var first stamp
+	var valid, foreign bool
+	if c.dev.Read(id, 0, 1, page) == nil {
+		first, _, valid = decodeHeader(page, c.layout.Pages)
+		foreign = valid && !c.ours(first, id) || isZero(page)
 	}
-	first, _, valid := decodeHeader(page, c.layout.Pages)
-	foreign := valid && !c.ours(first, id) || isZero(page)
-	valid = valid && !foreign
 	summary := c.readSummary(id, page)
-	if summary.err != nil || foreign || valid && summary.summarised && summary.epoch >= first.epoch {
+	if foreign || valid && summary.summarised && summary.epoch >= first.epoch {
 		return summary
 	}
-	headers := c.readHeaders(id)
-	if headers.err == nil && summary.summarised && summary.epoch >= headers.epoch {
-		return summary
+	r := c.readHeaders(id)
+	if summary.summarised && summary.epoch >= r.epoch {
+		r.epoch, r.batches, r.summarised = summary.epoch, summary.batches, true
 	}
-	return headers
+	r.unread = cmp.Or(r.unread, summary.unread)
+	return r
 }
 
 func (c *Cache) readSummary(id flashdev.Container, page []byte) found {
 	pages := c.layout.Pages
 	if err := c.dev.Read(id, pages-1, 1, page); err != nil {
-		return found{err: err}
+		return found{id: id, unread: err}
 	}
 	s, ok := stampIn(page[blockSize-stampBytes:], summaryMagic)
 	if !ok || !c.ours(s, id) || int64(s.extra) > int64(pages*blockSize-stampBytes) {
@@ -88,7 +93,7 @@ func (c *Cache) readSummary(id flashdev.Container, page []byte) found {
 	copy(pageOf(last, count-1), page)
 	if count > 1 {
 		if err := c.dev.Read(id, pages-count, count-1, pagesOf(last, 0, count-1)); err != nil {
-			return found{err: err}
+			return found{id: id, unread: err}
 		}
 	}
 	batches, ok := decodeSummary(last, pages)
@@ -102,8 +107,13 @@ func (c *Cache) readSummary(id flashdev.Container, page []byte) found {
 func (c *Cache) readHeaders(id flashdev.Container) found {
 	pages := c.layout.Pages
 	all := flashdev.Buffer(pages)
-	r := found{id: id, err: c.dev.Read(id, 0, pages, all)}
-	for page := 0; page < pages && r.err == nil; page++ {
+	bad := c.readPages(id, 0, pages, all)
+	r := found{id: id, fatal: bad.fatal()}
+	for page, next := 0, 0; page < pages; page++ {
+		if err := bad.errorAt(page); err != nil {
+			r.unread, r.hides = err, r.hides || page == next
+			continue
+		}
 		s, b, ok := decodeHeader(pageOf(all, page), pages)
 		if !ok || !c.ours(s, id) || b.page != page || s.epoch < r.epoch {
 			continue
@@ -112,7 +122,7 @@ func (c *Cache) readHeaders(id flashdev.Container) found {
 			r.epoch, r.batches = s.epoch, nil
 		}
 		b.records = append([]byte(nil), b.records...)
-		r.batches = append(r.batches, b)
+		r.batches, next = append(r.batches, b), b.end()
 	}
 	return r
 }

@@ -136,14 +136,15 @@ func readLabels(store flashdev.Store) (labels, error) {
 		return labels{}, fmt.Errorf("%w: its file is only %d bytes long", ErrCorrupt, size)
 	}
 	pages := flashdev.Buffer(flashdev.Labels)
-	if err := store.ReadAt(pages, 0); err != nil {
-		return labels{}, fmt.Errorf("read the cache's superblock: %w", err)
-	}
+	readErr := readLabelPages(store, pages)
 	first, firstErr := decodeSuperblock(pageOf(pages, 0))
 	second, secondErr := decodeSuperblock(pageOf(pages, 1))
 	l := labels{super: first, stale: 1, damaged: firstErr != nil || secondErr != nil}
 	switch {
 	case firstErr != nil && secondErr != nil:
+		if readErr != nil {
+			return labels{}, fmt.Errorf("read the cache's superblock: %w", readErr)
+		}
 		if isZero(pages) {
 			return labels{}, ErrUnformatted
 		}
@@ -166,6 +167,20 @@ func readLabels(store flashdev.Store) (labels, error) {
 	l.settled = l.super.ending == endedSettled ||
 		l.super.ending == endedNever && decodeHint(pageOf(pages, settledLabel), settledMagic, l.super.id) == max(l.super.mounts, 1)
 	return l, nil
+}
+
+// readLabelPages blanks a label that cannot be read, since any one may be missing, and returns the error.
+func readLabelPages(store flashdev.Store, pages []byte) (failure error) {
+	if store.ReadAt(pages, 0) == nil {
+		return nil
+	}
+	for label := range flashdev.Labels {
+		if err := store.ReadAt(pageOf(pages, label), int64(label)*blockSize); err != nil {
+			clear(pageOf(pages, label))
+			failure = err
+		}
+	}
+	return failure
 }
 
 // write stores the superblock so that one valid copy exists at every moment.

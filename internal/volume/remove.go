@@ -22,7 +22,7 @@ func (v *Volume) depart(l link) (*departure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &departure{l, in, in.isDir() || attr.Nlink <= 1 && !(in.vague && in.hasOtherName(l))}
+	d := &departure{l, in, in.isDir() || attr.Nlink <= 1 && (!in.vague || !in.hasOtherName(l))}
 	if d.last && in.vague && in.file != nil && !in.ours.Load() && in.file.Pending() {
 		// It may have links that we have not met. A failure must not keep a full disk from being emptied.
 		_ = in.file.Flush()

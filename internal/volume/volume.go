@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -152,11 +153,12 @@ func loadOrFormat(opts Options, self owner, layout *blockcache.Layout) (*blockca
 	if damage == nil {
 		return cache, nil
 	}
-	for _, f := range cache.Recovered() {
-		if f.HoldsData() {
-			return nil, fmt.Errorf("%w, and it holds data that may not have been written back; "+
-				"copy that out with `hybridfs recover --to DIR`, then clear the cache with `hybridfs recover --discard`", damage)
-		}
+	const advice = "copy its dirty data out with `hybridfs recover --to DIR`, then clear it with `hybridfs recover --discard`"
+	if errors.Is(damage, blockcache.ErrUnreadable) {
+		return nil, fmt.Errorf("%w; the cache is unchanged, so try again; if the error stays, %s", damage, advice)
+	}
+	if slices.ContainsFunc(cache.Recovered(), (*blockcache.File).HoldsData) {
+		return nil, fmt.Errorf("%w, and it holds data that may not have been written back; %s", damage, advice)
 	}
 	opts.Cache.Logger.Error("the cache starts empty; any writes that only the unreadable part recorded are lost", "error", damage)
 	return format(opts, cache.Layout(), self, cache)
