@@ -95,7 +95,7 @@ func (f *File) giveUp() error {
 	c := f.cache
 	c.mu.Lock()
 	f.work.stale = true
-	keep := f.dirtyCount > 0 && !f.orphaned
+	keep := f.holdsData() && !f.orphaned
 	backing := f.work.backing
 	c.mu.Unlock()
 	if keep {

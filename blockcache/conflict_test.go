@@ -118,3 +118,15 @@ func TestRecoveryOfAFileThatAnOutsiderCutLeavesTheLogReadable(t *testing.T) {
 	require.NoError(t, again.Damage())
 	requireSame(t, blocksOf(3, 1), again.read("f"))
 }
+
+func TestAChangeOfSizeAloneIsSetAsideToo(t *testing.T) {
+	for _, size := range []int64{1, 9 * blockSize} {
+		b := newBench(t, configFor(t, "lru", Persist))
+		f := b.seed("f", blocksOf(1, 4))
+		require.NoError(t, f.Truncate(size, 0))
+		b.barrier("f")
+		require.NoError(t, b.machine.WriteFile("f", blocksOf(2, 2)))
+		require.ErrorIs(t, f.Verify(), ErrStale)
+		require.True(t, b.aside["f"])
+	}
+}
