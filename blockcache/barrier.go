@@ -51,7 +51,8 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 	// Even where backing has it all, the log must not be left holding an older version.
 	if err == nil && !skip && c.commitThrough(ticket) != nil {
 		if err = c.leaveLog(); err == nil {
-			syncedBacking, err = true, f.lockedRound(wholeRound)
+			// Leaving again revokes what the round has outdated.
+			syncedBacking, err = true, cmp.Or(f.lockedRound(wholeRound), c.leaveLog())
 		}
 	}
 	c.mu.Lock()

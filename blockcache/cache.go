@@ -79,8 +79,10 @@ type Cache struct {
 	failure error
 	// unrevoked holds, from then on, the files that the log may owe something and that have not been changed since.
 	unrevoked map[hdd.Identity]fileID
-	wear      wear
-	stats     Stats
+	// ahead holds those of them whose content is newer than the log's, until backing has it.
+	ahead []*File
+	wear  wear
+	stats Stats
 }
 
 // logState is guarded by Cache.mu.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"slices"
 	"syscall"
 	"time"
 
@@ -36,6 +37,9 @@ func (c *Cache) failLocked(err error) {
 			w.replayable = f.loggedFlags&flagWriting != 0 || f.commit > c.durable
 			if !f.orphaned {
 				c.unrevoked[f.identity] = f.id
+			}
+			if !f.orphaned && w.dataTicket > c.durable {
+				c.ahead = append(c.ahead, f)
 			}
 		}
 	}
@@ -87,6 +91,7 @@ func (c *Cache) outdate(jobs []job) {
 func (c *Cache) leaveLog() error {
 	c.leaving.Lock()
 	defer c.leaving.Unlock()
+	defer c.revokeWrittenBack()
 	if c.left {
 		// Old names can still be replayed, so keep trying; but not each time on an SSD that has already refused.
 		if c.cfg.Now().Sub(c.triedAt) >= maxRetryDelay {
@@ -114,9 +119,29 @@ func (c *Cache) leaveLog() error {
 // revoke comes between leaveLog and a change to the file. The change may keep
 // the size, and the kernel picks the mtime, so recovery could not see that its version is older.
 func (f *File) revoke() {
-	c := f.cache
-	c.leaving.Lock()
-	defer c.leaving.Unlock()
+	f.cache.leaving.Lock()
+	defer f.cache.leaving.Unlock()
+	f.cache.revoke(f)
+}
+
+// revokeWrittenBack does the same for changes that came too late for the log, once backing has them. The caller holds leaving.
+func (c *Cache) revokeWrittenBack() {
+	var done []*File
+	c.mu.Lock()
+	c.ahead = slices.DeleteFunc(c.ahead, func(f *File) bool {
+		if !f.holdsData() {
+			done = append(done, f)
+		}
+		return !f.holdsData()
+	})
+	c.mu.Unlock()
+	for _, f := range done {
+		c.revoke(f)
+	}
+}
+
+// revoke needs leaving.
+func (c *Cache) revoke(f *File) {
 	c.mu.Lock()
 	id, owed := c.unrevoked[f.identity]
 	delete(c.unrevoked, f.identity)
@@ -125,8 +150,7 @@ func (f *File) revoke() {
 		return
 	}
 	if err := c.disk.RevokeFile(c.Token(), id); err != nil {
-		c.cfg.Logger.Warn("the failed SSD holds an older version of a file, and that cannot be recorded; do not mount this cache again",
-			"file", f.backing().Name(), "error", err)
+		c.cfg.Logger.Warn("the failed SSD holds an older version of a file, and that cannot be recorded; do not mount this cache again", "error", err)
 	}
 }
 

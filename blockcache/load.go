@@ -241,7 +241,7 @@ func (l *loader) doubt() {
 		state := l.states[i].record.state
 		l.unsure = l.unsure || seen.hides && l.labels.super.ending == endedNever && (state == stateFree || state == stateOpen)
 	}
-	if l.damage != nil || l.unsure && !l.labels.settled {
+	if l.damage != nil || l.unsure {
 		l.damage = fmt.Errorf("%w: %w: %w", ErrCorrupt, ErrUnreadable, l.unread)
 	} else {
 		l.findings = append(l.findings, fmt.Sprintf("a page cannot be read: %v", l.unread))

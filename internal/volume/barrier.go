@@ -91,7 +91,7 @@ func (v *Volume) retireMisnoted(in *inode) error {
 	j.mu.Lock()
 	misnoted := in.misnoted > j.synced
 	j.mu.Unlock()
-	if !misnoted {
+	if !misnoted || v.opts.Cache.WritePolicy == blockcache.Unsafe {
 		return nil
 	}
 	return v.checkpoint()

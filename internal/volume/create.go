@@ -259,6 +259,8 @@ func (v *Volume) applyLink(in *inode, l link) (attr hdd.Attr, err error) {
 		if attr, err = newDir.StatAt(l.name); err != nil {
 			attr = before
 			attr.Nlink++
+		} else if attr.Nlink > 1 {
+			in.counted.Store(true)
 		}
 		return nil
 	})

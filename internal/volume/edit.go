@@ -42,6 +42,7 @@ func (v *Volume) logged(edits []edit, dirs []*inode, apply func() error) error {
 	for _, e := range edits {
 		r := e.record
 		r.busy--
+		r.flags &^= flagYields
 		r.moved, e.inode.named = at, at
 		if i := slices.Index(r.formers, e.lose); i >= 0 {
 			r.left[i] = at
@@ -133,6 +134,9 @@ func (v *Volume) noteEdits(edits []edit, placed stamp) (ticket blockcache.Ticket
 			v.gainOtherName(r, e.lose)
 		}
 		r.flags, r.noted, r.moved = r.flags|flagMoved, true, unapplied
+		if i > 0 {
+			r.flags |= flagYields
+		}
 		r.busy++
 		e.record, records[i] = r, r
 	}

@@ -31,7 +31,9 @@ type inode struct {
 	// outdated is set once no crash can leave the file with a fingerprint from before the mount.
 	outdated atomic.Bool
 	// ours is set if this mount made the file, and so knows all its names.
-	ours       atomic.Bool
+	ours atomic.Bool
+	// counted is set once backing has shown that it counts a vague file's links.
+	counted    atomic.Bool
 	descriptor hdd.Descriptor
 
 	// entries is shared by lookups in a directory, and held by changes to it.

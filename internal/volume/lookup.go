@@ -234,6 +234,7 @@ func (v *Volume) enter(l link, attr hdd.Attr, recovered *blockcache.File) (*inod
 			last := in.lastSeen
 			reopen = last.ID != attr.ID || in.file != nil && (last.Size != attr.Size || last.Mtime != attr.Mtime)
 			in.lastSeen = attr
+			in.counted.CompareAndSwap(false, attr.Nlink > 1)
 		}
 		in.refs++
 		v.bind(l, in, dead)

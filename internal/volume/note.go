@@ -35,6 +35,8 @@ const (
 	flagAttrs
 	// flagVolatile: if the file or its place is missing, that is our own doing, and replay does not mend it.
 	flagVolatile
+	// flagYields: the file loses a name only if the rename that replaces it can be made.
+	flagYields
 )
 
 // fileNote is what recovery must know of a regular file's names.
@@ -138,7 +140,7 @@ func decodeNote(text []byte) (noteKind, fileNote, error) {
 	n := fileNote{identity: hdd.Identity{Volume: r.upTo(math.MaxUint64), Inode: r.upTo(math.MaxUint64), Birth: r.upTo(math.MaxUint64)}}
 	switch kind {
 	case kindFile:
-		n.flags, n.mode = noteFlags(r.upTo(uint64(2*flagVolatile-1))), uint32(r.upTo(0o7777))
+		n.flags, n.mode = noteFlags(r.upTo(uint64(2*flagYields-1))), uint32(r.upTo(0o7777))
 		n.uid, n.gid = uint32(r.upTo(math.MaxUint32)), uint32(r.upTo(math.MaxUint32))
 		n.mtime = hdd.Time{Sec: int64(r.upTo(math.MaxUint64)), Nsec: uint32(r.upTo(hdd.MaxNsec))}
 		n.wants, n.formers = r.paths(), r.paths()

@@ -12,7 +12,7 @@ import (
 
 func sampleNote() fileNote {
 	return fileNote{
-		identity: hdd.Identity{Volume: 1, Inode: 2, Birth: 3}, flags: flagMoved | flagCreated | flagAttrs | flagVolatile,
+		identity: hdd.Identity{Volume: 1, Inode: 2, Birth: 3}, flags: flagMoved | flagCreated | flagAttrs | flagVolatile | flagYields,
 		mode: 0o644, uid: 4, gid: 5, mtime: hdd.Time{Sec: 6, Nsec: 7}, wants: []string{"a/b"}, formers: []string{"c", "\xff\n"},
 	}
 }
@@ -20,7 +20,7 @@ func sampleNote() fileNote {
 // A change to these bytes needs a new format version, and a migration.
 func TestNoteFormatIsPinned(t *testing.T) {
 	n := sampleNote()
-	require.Equal(t, "010102030fa403040506070103612f6202016302ff0a", hex.EncodeToString(n.encode()))
+	require.Equal(t, "010102031fa403040506070103612f6202016302ff0a", hex.EncodeToString(n.encode()))
 	require.Equal(t, "02010203", hex.EncodeToString(appendHead(kindPin, n.identity)))
 	require.Equal(t, "020000000000000003000000000000002f78", hex.EncodeToString(owner{n.identity, "/x"}.encode()))
 }

@@ -197,3 +197,55 @@ func TestRecoveryTakesTwoSpellingsForOneName(t *testing.T) {
 		})
 	}
 }
+
+func TestAnUnlinkWaitsOnlyForAFailureThatMayPass(t *testing.T) {
+	for errno, want := range map[syscall.Errno]error{syscall.EIO: syscall.EIO, syscall.ENOSPC: nil} {
+		m := fake.New(fake.Options{UnstableInodes: true})
+		require.NoError(t, m.WriteFile("f", blocksOf(1, 2)))
+		b := mountQuirky(t, m, &quirks{oneLink: true}, blockcache.Persist)
+		_, err := b.Write(b.node("f"), blocksOf(2, 2), 0)
+		require.NoError(t, err)
+		refuse(m, "WriteAt", errno)
+		if require.ErrorIs(t, b.Unlink(b.Root(), "f"), want); want != nil {
+			b.requireContent(blocksOf(2, 2), "f")
+		}
+	}
+}
+
+func TestATrueLinkCountOutweighsAKnownName(t *testing.T) {
+	m := fake.New(fake.Options{UnstableInodes: true})
+	b := mountQuirky(t, m, &quirks{}, blockcache.Flush)
+	f := b.create("a", blocksOf(1, 2))
+	require.NoError(t, errorOf(b.Link(f, b.Root(), "b")))
+	b.sync("a")
+	require.NoError(t, m.WriteFile("theirs", blocksOf(7, 2)))
+	b.renameInBacking("theirs", "b")
+	require.NoError(t, b.Unlink(b.Root(), "a"))
+	_, err := b.Write(f, blocksOf(2, 2), 0)
+	require.NoError(t, errors.Join(err, b.Sync(f)))
+	b.requireContent(blocksOf(7, 2), "b")
+}
+
+func TestRecoveryTellsAnotherSpellingFromAnotherLink(t *testing.T) {
+	m, q := fake.New(fake.Options{}), &quirks{foldCase: true}
+	require.NoError(t, m.WriteFile("kept", blocksOf(1, 2)))
+	root := m.Outsider().Root()
+	require.NoError(t, errors.Join(root.Link("kept", root, "old"), root.Link("kept", root, "photo")))
+	b := mountQuirky(t, m, q, blockcache.Persist)
+	b.commitDiskJournal()
+	b.node("kept")
+	require.NoError(t, b.Unlink(b.Root(), "old"))
+	b.rename("photo", "between")
+	b.rename("between", "Photo")
+	b.sync("")
+	require.ElementsMatch(t, []string{"kept", "photo"}, mountQuirky(t, m.PowerCut(0), q, blockcache.Persist).names(""))
+}
+
+func TestLinksThatDifferOnlyInCaseAreTwoWhereCaseCounts(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	require.NoError(t, errorOf(b.Link(b.create("photo", blocksOf(1, 1)), b.Root(), "Photo")))
+	b.commitDiskJournal()
+	require.NoError(t, b.Unlink(b.Root(), "photo"))
+	b.sync("")
+	require.Equal(t, []string{"Photo"}, b.afterPowerCut().names(""))
+}

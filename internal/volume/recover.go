@@ -21,9 +21,7 @@ type recovery struct {
 	byIdentity map[hdd.Identity]*foundFile
 	// dirs holds each directory that a note mentions, or nil if there is none at that path.
 	dirs map[string]*inode
-	// listed holds the exact names in the directories where a file seemed to have two.
-	listed map[*inode]map[string]bool
-	// withheld holds the paths that backing refused to give to another file. Whoever is there was never replaced.
+	// withheld holds the paths that backing refused to give to another file.
 	withheld map[string]bool
 }
 
@@ -44,7 +42,7 @@ type foundFile struct {
 func (v *Volume) recover() error {
 	r := recovery{
 		Volume: v, owners: map[string]*foundFile{}, byIdentity: map[hdd.Identity]*foundFile{}, dirs: map[string]*inode{},
-		listed: map[*inode]map[string]bool{}, withheld: map[string]bool{},
+		withheld: map[string]bool{},
 	}
 	defer func() { v.release(slices.Collect(maps.Values(r.dirs))...) }()
 	strays, err := r.read()
@@ -167,7 +165,7 @@ func (r *recovery) find(f *foundFile) error {
 		if !found || !attr.IsRegular() || attr.ID != f.identity && (f.identity.Stable() || attr.ID.Stable()) {
 			continue
 		}
-		if repeats, err := r.repeats(l, entries); err != nil {
+		if repeats, err := l.repeats(attr, entries); err != nil {
 			return err
 		} else if !repeats {
 			entries, f.at, f.attr = append(entries, l), append(f.at, path), attr

@@ -21,6 +21,39 @@ func refuse(m *fake.Machine, op string, err error) {
 	})
 }
 
+// crashInRefusedRename cuts the power before the log hears of the refusal, and mounts again.
+func (b *bench) crashInRefusedRename(from, to string) *bench {
+	var crashed *fake.Machine
+	b.machine.Once(fake.Backing, "Rename", func() error {
+		crashed = b.machine.PowerCut(0)
+		return syscall.EXDEV
+	})
+	require.ErrorIs(b.t, b.Rename(b.Root(), from, b.Root(), to, 0), syscall.EXDEV)
+	refuse(crashed, "Rename", syscall.EXDEV)
+	return mountBench(b.t, crashed, b.opts.Cache)
+}
+
+func TestARefusedRenameBringsNoUnlinkedFileBack(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	b.create("source", nil)
+	b.create("target", blocksOf(2, 1))
+	require.NoError(t, b.checkpoint())
+	require.NoError(t, b.Unlink(b.Root(), "target"))
+	b.sync("")
+	require.Equal(t, []string{"source"}, b.crashInRefusedRename("source", "target").names(""))
+}
+
+func TestAnUnlinkIsReplayedInADirectoryThatCannotBeListed(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	require.NoError(t, errorOf(b.Link(b.create("draft", blocksOf(1, 1)), b.Root(), "final")))
+	b.commitDiskJournal()
+	require.NoError(t, b.Unlink(b.Root(), "draft"))
+	b.sync("")
+	crashed := b.machine.PowerCut(0)
+	refuse(crashed, "List", syscall.EACCES)
+	require.Nil(t, mountBench(t, crashed, b.opts.Cache).find("draft"))
+}
+
 func TestReplayOfARefusedRenameKeepsItsTarget(t *testing.T) {
 	underWriteBack(t, func(t *testing.T, writes blockcache.WritePolicy) {
 		b := newBench(t, writes)
@@ -29,14 +62,7 @@ func TestReplayOfARefusedRenameKeepsItsTarget(t *testing.T) {
 			b.sync(name)
 		}
 		b.commitDiskJournal()
-		var crashed *fake.Machine
-		b.machine.Once(fake.Backing, "Rename", func() error {
-			crashed = b.machine.PowerCut(0)
-			return syscall.EXDEV
-		})
-		require.ErrorIs(t, b.Rename(b.Root(), "source", b.Root(), "target", 0), syscall.EXDEV)
-		refuse(crashed, "Rename", syscall.EXDEV)
-		after := mountBench(t, crashed, b.opts.Cache)
+		after := b.crashInRefusedRename("source", "target")
 		for _, b := range []*bench{after, after.afterPowerCut()} {
 			b.requireContent(blocksOf(0, 1), "source")
 			b.requireContent(blocksOf(1, 1), "target")

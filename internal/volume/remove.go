@@ -5,6 +5,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
@@ -22,10 +23,10 @@ func (v *Volume) depart(l link) (*departure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &departure{l, in, in.isDir() || attr.Nlink <= 1 && (!in.vague || !in.hasOtherName(l))}
-	if d.last && in.vague && in.file != nil && !in.ours.Load() && in.file.Pending() {
-		// It may have links that we have not met. A failure must not keep a full disk from being emptied.
-		_ = in.file.Flush()
+	d := &departure{l, in, in.isDir() || attr.Nlink <= 1 && !in.hasOtherName(l)}
+	if err := d.serveUnmetLinks(); err != nil {
+		v.release(in)
+		return nil, err
 	}
 	accesses := []hdd.Access{hdd.ForWrite, hdd.ForRead, hdd.ForPath}
 	if in.file == nil {
@@ -52,9 +53,24 @@ func (v *Volume) depart(l link) (*departure, error) {
 	return d, nil
 }
 
+// serveUnmetLinks writes back a file that only seems to lose its last name, as any may on sshfs.
+func (d *departure) serveUnmetLinks() error {
+	in := d.inode
+	if !d.last || !in.vague || in.file == nil || in.ours.Load() || in.counted.Load() || !in.file.Pending() {
+		return nil
+	}
+	err := in.file.Flush()
+	// For these, removing the file is the cure.
+	incurable := []error{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, blockcache.ErrStale, blockcache.ErrCorrupt}
+	if refused(err) || slices.ContainsFunc(incurable, func(e error) bool { return errors.Is(err, e) }) {
+		return nil
+	}
+	return err
+}
+
 // hasOtherName stands in for the link count, which sshfs always gives as 1.
 func (in *inode) hasOtherName(than link) bool {
-	return slices.ContainsFunc(in.knownLinks(), func(l link) bool {
+	return in.vague && !in.counted.Load() && slices.ContainsFunc(in.knownLinks(), func(l link) bool {
 		if l == than {
 			return false
 		}

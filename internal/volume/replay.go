@@ -166,7 +166,7 @@ func (r *recovery) clear(f *foundFile) error {
 	}
 	for _, path := range slices.Clone(f.at) {
 		switch {
-		case slices.Contains(f.wants, path), r.withheld[path]:
+		case slices.Contains(f.wants, path), r.withheld[path] && f.is(flagYields):
 		case f.complete():
 			if err := r.unlink(path); err != nil && !impossible(err) {
 				return err

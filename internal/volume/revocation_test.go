@@ -174,3 +174,28 @@ func TestAnSSDThatComesBackUndoesNoLaterWrite(t *testing.T) {
 		})
 	}
 }
+
+func TestAnSSDThatComesBackUndoesNoWriteThatMissedItsLastCommit(t *testing.T) {
+	for name, promise := range map[string]func(b *bench, f *Node) error{
+		"fsync": func(b *bench, f *Node) error { return b.Sync(f) },
+		"flush": func(b *bench, f *Node) error { return b.Flush(t.Context(), f, nil) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			revoked, aside := revokedSet{}, t.TempDir()
+			b := mountRevocable(t, fake.New(fake.Options{}), revoked, aside)
+			b.create("stays", blocksOf(9, 100))
+			busy, f := b.create("busy", nil), b.create("f", blocksOf(1, 2))
+			b.sync("f")
+			_, err := b.WriteKeepingTimes(f, blocksOf(2, 2), 0)
+			require.NoError(t, err)
+			b.machine.SetHook(failFlash)
+			for i := 0; !b.cache.Failed(); i++ {
+				require.Less(t, i, 2000)
+				_, _ = b.Write(busy, blocksOf(8, 4), 0) // the SSD fails outside a commit
+			}
+			b.machine.Advance(time.Minute)
+			require.NoError(t, promise(b, f))
+			mountRevocable(t, b.machine.PowerCut(0), revoked, aside).requireContent(blocksOf(2, 2), "f")
+		})
+	}
+}

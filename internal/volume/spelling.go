@@ -2,6 +2,7 @@ package volume
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/hybridfs/hybridfs/hdd"
 )
@@ -9,40 +10,33 @@ import (
 // Where backing ignores letter case, several paths lead to one entry, and removing
 // one removes all. Recovery therefore owns each entry under one spelling only.
 
-// repeats reports whether l may be one of a file's entries again.
-func (r *recovery) repeats(l link, entries []link) (bool, error) {
-	if slices.Contains(entries, l) {
-		return true, nil
-	}
+// repeats reports whether l, which denotes attr, is one of the same file's entries again.
+func (l link) repeats(attr hdd.Attr, entries []link) (bool, error) {
 	for _, other := range entries {
-		if other.dir != l.dir {
-			continue
-		}
-		names, err := r.namesIn(l.dir)
-		if err != nil || !names[l.name] || !names[other.name] {
-			return true, err
+		switch {
+		case other.dir != l.dir:
+		case other.name == l.name || attr.Nlink <= 1:
+			return true, nil
+		case strings.EqualFold(other.name, l.name):
+			if both, err := l.dir.lists(l.name, other.name); !both {
+				return true, err
+			}
 		}
 	}
 	return false, nil
 }
 
-func (r *recovery) namesIn(dir *inode) (map[string]bool, error) {
-	if names := r.listed[dir]; names != nil {
-		return names, nil
-	}
-	names := map[string]bool{}
-	r.listed[dir] = names
-	err := dir.listing(func(h hdd.Handle) error {
+// lists reports whether the directory is known to have both names, spelled just so.
+func (in *inode) lists(one, other string) (both bool, err error) {
+	err = in.listing(func(h hdd.Handle) error {
 		entries, err := h.List()
-		for _, e := range entries {
-			names[e.Name] = true
-		}
+		both = err == nil && len(slices.DeleteFunc(entries, func(e hdd.Entry) bool { return e.Name != one && e.Name != other })) == 2
 		return err
 	})
 	if refused(err) {
 		err = nil
 	}
-	return names, err
+	return both, err
 }
 
 // respell lets a file that is to lose an entry own it as path, which resolves to l and attr.
@@ -56,7 +50,7 @@ func (r *recovery) respell(path string, l link, attr hdd.Attr) error {
 		if err != nil {
 			return err
 		}
-		if same, err := r.repeats(l, []link{entry}); err != nil {
+		if same, err := l.repeats(attr, []link{entry}); err != nil {
 			return err
 		} else if same && !slices.Contains(f.wants, owned) {
 			delete(r.owners, owned)

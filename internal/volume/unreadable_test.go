@@ -14,13 +14,18 @@ import (
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 )
 
+// reads reports whether the call reads any of these pages of flash.
+func reads(c fake.Call, first, count int64) bool {
+	return c.Device == fake.Flash && c.Op == "ReadAt" && c.Off < (first+count)*blockBytes && first*blockBytes < c.Off+c.Length
+}
+
 // withBadPage copies the machine, and reports whether the page holds the given block.
 func withBadPage(t *testing.T, m *fake.Machine, at int64, block []byte) (*fake.Machine, bool) {
 	m = m.Kill()
 	page := flashdev.Buffer(1)
 	require.NoError(t, m.Store().ReadAt(page, at))
 	m.SetHook(func(c fake.Call) error {
-		if c.Device == fake.Flash && c.Op == "ReadAt" && c.Off <= at && at < c.Off+c.Length {
+		if reads(c, at/blockBytes, 1) {
 			return syscall.EIO
 		}
 		return nil
@@ -69,5 +74,33 @@ func TestNoUnreadablePageCostsSyncedData(t *testing.T) {
 			require.Less(t, refusals, pages/2, "only headers without a summary, the last commit and the start of a free container are in doubt")
 			require.Equal(t, name == "left for later", refusals == 0)
 		})
+	}
+}
+
+// The mark says that backing has everything, but the commits that show it cannot be read.
+func TestHiddenCommitsBringNoOlderDataBack(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	f := b.create("f", blocksOf(1, 2))
+	b.sync("f")
+	require.NoError(t, b.Step())
+	_, err := b.WriteKeepingTimes(f, blocksOf(2, 2), 0)
+	require.NoError(t, err)
+	require.NoError(t, b.Flush(t.Context(), f, nil))
+	require.NoError(t, b.Step())
+	const progressLabel = 2
+	for first := int64(flashdev.Labels); first < 20; first++ {
+		m := b.machine.Kill()
+		m.SetHook(func(c fake.Call) error {
+			if reads(c, first, 16) || reads(c, progressLabel, 1) {
+				return syscall.EIO
+			}
+			return nil
+		})
+		opts := b.opts
+		opts.Disk, opts.Store = m.Disk(), m.Store()
+		if _, err := Open(opts); err != nil {
+			require.ErrorIs(t, err, blockcache.ErrUnreadable)
+		}
+		mountBench(t, m.Kill(), b.opts.Cache).requireContent(blocksOf(2, 2), "f")
 	}
 }
