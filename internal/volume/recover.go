@@ -101,9 +101,14 @@ func (r *recovery) read() (strays []*foundFile, err error) {
 	for _, file := range r.cache.Recovered() {
 		if f := byID[file.ID()]; f != nil {
 			f.file = file
-		} else {
-			strays = append(strays, &foundFile{fileNote: fileNote{formers: []string{unnamed(file.ID())}}, id: file.ID(), file: file})
+			continue
 		}
+		stray := &foundFile{fileNote: fileNote{formers: []string{unnamed(file.ID())}}, id: file.ID(), file: file}
+		// Without a note, a change of size is synced on backing before it returns, so none was promised.
+		if file.Counters().DirtyBytes == 0 {
+			stray.flags = flagVolatile
+		}
+		strays = append(strays, stray)
 	}
 	return strays, nil
 }

@@ -66,3 +66,22 @@ func TestNoFileTakesAPathThatTheLogStillClaims(t *testing.T) {
 	b.create("f", blocksOf(2, 1))
 	b.requireContent(blocksOf(2, 1), "f")
 }
+
+func TestACrashInATruncationThatNoNoteCoversSetsNothingAside(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	require.NoError(t, b.machine.WriteFile("met", blocksOf(1, 2)))
+	root := b.machine.Outsider().Root()
+	require.NoError(t, root.Link("met", root, "unmet"))
+	f := b.node("met")
+	_, err := b.Write(f, blocksOf(1, 1), 0)
+	require.NoError(t, err)
+	require.NoError(t, b.Unlink(b.Root(), "met"))
+	require.NoError(t, b.checkpoint())
+	var crashed *fake.Machine
+	b.machine.Once(fake.Backing, "Truncate", func() error {
+		crashed = b.machine.PowerCut(0)
+		return nil
+	})
+	require.NoError(t, settingAttr(Change{Size: new(int64(0))})(b, f, nil))
+	mountBench(t, crashed, b.opts.Cache).requireContent(blocksOf(1, 2), "unmet")
+}
