@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
 const (
@@ -70,6 +71,8 @@ type failure struct {
 	// fsync that promised anything. As on any Linux file system, a failed sync may lose such writes for good.
 	direct  map[tag]bool
 	writing tag
+	// cut holds the files that were truncated straight on backing. A failed sync is reported for them too, but excuses no byte.
+	cut map[tag]bool
 	// pagesForgotten says that the sync of a file has failed, and not only that of a directory.
 	pagesForgotten bool
 	// strayName says that a call which reported failure left its name behind all the same.
@@ -89,6 +92,9 @@ func (f *failure) onCall(c fake.Call) error {
 	if c.Device == fake.Backing && (c.Op == "WriteAt" || c.Op == "Allocate") && f.writing != noFile {
 		f.direct[f.writing] = true
 	}
+	if c.Device == fake.Backing && c.Op == "Truncate" && f.writing != noFile {
+		f.cut[f.writing] = true
+	}
 	if c.N == f.first {
 		f.device, f.odds = c.Device, 0.02
 	}
@@ -106,7 +112,7 @@ func (f *failure) onCall(c fake.Call) error {
 
 func (f *failure) run(s setup) error {
 	ses := newSession(s, s.blankImage(), s.seed<<16+uint64(f.first), 0)
-	f.worker, f.direct = ses.newWorker(rootTag, s.seed), map[tag]bool{}
+	f.worker, f.direct, f.cut = ses.newWorker(rootTag, s.seed), map[tag]bool{}, map[tag]bool{}
 	ses.machine.SetHook(f.onCall)
 	if err := ses.run(f.endure); err != nil {
 		return err
@@ -193,13 +199,25 @@ func (f *failure) retry(op *operation, stage func() error) error {
 			return nil
 		}
 	}
-	if err := stage(); err != nil {
+	if err = stage(); f.pagesForgotten && errors.Is(err, volume.ErrLostWrites) {
+		f.takeReportsOfCuts()
+		err = stage()
+	}
+	if err != nil {
 		if f.volume == nil || f.device == fake.Backing || errors.As(err, new(mismatch)) {
 			return fmt.Errorf("the fault is over, yet: %w", err)
 		}
 		return errGaveUp // an SSD that has failed may stay retired
 	}
 	return nil
+}
+
+func (f *failure) takeReportsOfCuts() {
+	for _, t := range slices.Sorted(maps.Keys(f.cut)) {
+		if (f.node(t) != nil || len(f.model.namesOf(t)) > 0) && f.lookUp(t) == nil {
+			_ = f.volume.Sync(f.node(t)) // the failure is the report
+		}
+	}
 }
 
 // writeAgain overwrites the files that may have lost writes, once the fault has passed. All promises then hold again.

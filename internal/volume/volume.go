@@ -291,11 +291,14 @@ func (v *Volume) describeLeftovers(cause error) error {
 		stats.DirtyBytes, stats.PendingFiles, cause)
 }
 
+// ErrLostWrites is returned by Flush until a barrier on the file has reported the loss.
+var ErrLostWrites = errors.New("backing lost writes")
+
 // unreportedLoss names a file at or below top whose writes backing has lost, if no barrier has told of it.
 func (v *Volume) unreportedLoss(top *inode) error {
 	for _, loss := range v.cache.Losses() {
 		if v.covers(top, loss.Backing) {
-			return fmt.Errorf("backing lost writes to %q that had bypassed the cache: %w", loss.Backing.Name(), loss.Err)
+			return fmt.Errorf("%w to %q that had bypassed the cache: %w", ErrLostWrites, loss.Backing.Name(), loss.Err)
 		}
 	}
 	return nil
