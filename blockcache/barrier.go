@@ -23,6 +23,7 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 	skip, stale := c.cfg.WritePolicy == Unsafe || f.orphaned, w.stale
 	logOnly := c.cfg.WritePolicy == Persist && c.failure == nil
 	bypassed, cut := w.directs > w.directsSynced, f.is(flagCut)
+	bypassed = bypassed || logOnly && scope == Everything && w.timeBypassed
 	owed := f.holdsData() || bypassed || scope == Everything && f.is(flagTimed)
 	if !logOnly && owed && !skip {
 		c.lastDiskBarrier = c.cfg.Now()

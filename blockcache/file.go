@@ -86,6 +86,8 @@ type work struct {
 	directs, directsSynced uint64
 	// The first directsFailed have met a failed sync. What is left of them, such as the size, is still owed one.
 	directsFailed uint64
+	// timeBypassed is set while the mtime was set without the log, and backing has not synced it.
+	timeBypassed bool
 	// awaitingSync is set while the file is in Cache.bypassed.
 	awaitingSync bool
 	// truncations counts the times that backing's size was set other than by a round.

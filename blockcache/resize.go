@@ -196,7 +196,7 @@ func (f *File) SetMtime(t hdd.Time, flags WriteFlags) error {
 	logged := c.cfg.WritePolicy.Absorbs() && flags&Direct == 0 && c.failure == nil || f.orphaned
 	if !stale && t != f.mtime {
 		f.mtime, w.changedAt = t, timeOf(c.cfg.Now())
-		w.absorbed = w.absorbed || logged
+		w.absorbed, w.timeBypassed = w.absorbed || logged, !logged
 		f.flags |= flagTimed
 		f.changed()
 	}

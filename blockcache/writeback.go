@@ -290,7 +290,7 @@ func (j *job) settle(err error) {
 		f.flags &^= flagWriting
 		if f.mtime == j.state.mtime && !f.holdsData() {
 			f.flags &^= flagTimed
-			f.mtime = f.base.mtime
+			f.mtime, w.timeBypassed = f.base.mtime, false
 		}
 	}
 	c.record(Event{Op: OpWriteBack, File: f.id, Size: f.size})

@@ -59,22 +59,24 @@ var benchChanges = map[string]benchChange{
 func (b *bench) describe() map[string]string {
 	seen := map[string]string{}
 	for _, name := range []string{"f", "d", "new"} {
-		n := b.find(name)
-		if n == nil {
-			continue
+		if n := b.find(name); n != nil {
+			seen[name] = b.describeFile(n)
 		}
-		attr, err := b.GetAttr(n)
-		require.NoError(b.t, err)
-		content := make([]byte, attr.Size)
-		if attr.IsRegular() {
-			_, err = b.Read(n, content, 0)
-			require.NoError(b.t, err)
-		}
-		value, err := b.GetXattr(n, colour)
-		seen[name] = fmt.Sprintf("mode %o, owner %d, mtime %v, %d bytes with sum %x, xattr %q (%v)",
-			attr.Mode, attr.UID, attr.Mtime, attr.Size, crc32.ChecksumIEEE(content), value, err)
 	}
 	return seen
+}
+
+func (b *bench) describeFile(n *Node) string {
+	attr, err := b.GetAttr(n)
+	require.NoError(b.t, err)
+	content := make([]byte, attr.Size)
+	if attr.IsRegular() {
+		_, err = b.Read(n, content, 0)
+		require.NoError(b.t, err)
+	}
+	value, err := b.GetXattr(n, colour)
+	return fmt.Sprintf("mode %o, owner %d, mtime %v, %d bytes with sum %x, xattr %q (%v)",
+		attr.Mode, attr.UID, attr.Mtime, attr.Size, crc32.ChecksumIEEE(content), value, err)
 }
 
 // A change that reports an error may still have been made, in whole or in part. The application does not try again.

@@ -67,7 +67,8 @@ func TestNoFileTakesAPathThatTheLogStillClaims(t *testing.T) {
 	b.requireContent(blocksOf(2, 1), "f")
 }
 
-func TestACrashInATruncationThatNoNoteCoversSetsNothingAside(t *testing.T) {
+// withoutANote returns a file whose only name, "unmet", the mount does not know.
+func withoutANote(t *testing.T) (*bench, *Node) {
 	b := newBench(t, blockcache.Persist)
 	require.NoError(t, b.machine.WriteFile("met", blocksOf(1, 2)))
 	root := b.machine.Outsider().Root()
@@ -77,6 +78,11 @@ func TestACrashInATruncationThatNoNoteCoversSetsNothingAside(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, b.Unlink(b.Root(), "met"))
 	require.NoError(t, b.checkpoint())
+	return b, f
+}
+
+func TestACrashInATruncationThatNoNoteCoversSetsNothingAside(t *testing.T) {
+	b, f := withoutANote(t)
 	var crashed *fake.Machine
 	b.machine.Once(fake.Backing, "Truncate", func() error {
 		crashed = b.machine.PowerCut(0)
@@ -84,4 +90,18 @@ func TestACrashInATruncationThatNoNoteCoversSetsNothingAside(t *testing.T) {
 	})
 	require.NoError(t, settingAttr(Change{Size: new(int64(0))})(b, f, nil))
 	mountBench(t, crashed, b.opts.Cache).requireContent(blocksOf(1, 2), "unmet")
+}
+
+func TestABarrierCoversEveryChangeThatNoNoteCovers(t *testing.T) {
+	for _, name := range []string{"chmod", "shrink", "grow", "set mtime", "touch", "set xattr", "punch", "allocate", "write"} {
+		t.Run(name, func(t *testing.T) {
+			b, f := withoutANote(t)
+			b.machine.Advance(time.Minute)
+			require.NoError(t, benchChanges[name](b, f, nil))
+			shown := b.describeFile(f)
+			require.NoError(t, b.Sync(f))
+			after := b.afterPowerCut()
+			require.Equal(t, shown, after.describeFile(after.node("unmet")))
+		})
+	}
 }
