@@ -79,7 +79,7 @@ type Cache struct {
 	failure error
 	// unrevoked holds, from then on, the files that the log may owe something and that have not been changed since.
 	unrevoked map[hdd.Identity]fileID
-	// ahead holds those of them whose content is newer than the log's, until backing has it.
+	// ahead holds those of them that may be newer than the log's version, until backing has all of them.
 	ahead []*File
 	wear  wear
 	stats Stats

@@ -38,7 +38,7 @@ func (c *Cache) failLocked(err error) {
 			if !f.orphaned {
 				c.unrevoked[f.identity] = f.id
 			}
-			if !f.orphaned && w.dataTicket > c.durable {
+			if !f.orphaned && (w.replayable || w.dataTicket > c.durable) {
 				c.ahead = append(c.ahead, f)
 			}
 		}
@@ -106,7 +106,8 @@ func (c *Cache) leaveLog() error {
 		return failure
 	}
 	_ = c.Drain(context.Background(), nil, nil) // a file that fails stays pending
-	if c.tryInvalidate(); !c.invalidated {
+	// Where revoking works, it does outliveLease's job and leaves the times alone.
+	if c.tryInvalidate(); !c.invalidated && !c.notesRevoked {
 		if !c.outliveLease() {
 			return failure
 		}

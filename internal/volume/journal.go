@@ -38,6 +38,8 @@ type journal struct {
 	widened   []widenedNote
 	// vacated is the last change that took a vague file from a path that the log may still give for it.
 	vacated stamp
+	// renamed is the last unlogged rename. Until it is synced, a power cut may take away any path that a new note would give.
+	renamed stamp
 	// removal is the commit of the last unlink that may have reached the disk before the log.
 	removal blockcache.Ticket
 }
@@ -138,7 +140,7 @@ func (v *Volume) locateRecord(r *record) {
 
 // notable reports whether a note can say where the file is.
 func (v *Volume) notable(r *record) bool {
-	return v.journaling && len(r.wants) > 0 && r.size() <= v.cache.MaxNoteBytes()
+	return v.journaling && v.journal.renamed <= v.journal.synced && len(r.wants) > 0 && r.size() <= v.cache.MaxNoteBytes()
 }
 
 // put logs the records in one snapshot. A record that is not noted is taken out of the log.

@@ -144,12 +144,12 @@ func TestAnSSDThatComesBackUndoesNoLaterWrite(t *testing.T) {
 					b.machine.SetHook(failFlash)
 					return nil
 				})
-				_ = f.inode.file.Flush() // fails until the lease is over
+				require.NoError(t, f.inode.file.Flush())
 			} else {
 				b.machine.SetHook(failFlash)
 			}
 			b.create("trigger", nil)
-			_ = b.cache.Commit() // likewise
+			require.NoError(t, b.cache.Commit())
 			require.True(t, b.cache.Failed())
 			written := hdd.Time{Sec: b.machine.Now().Unix() + 1}
 			b.machine.Advance(time.Minute)
@@ -198,4 +198,23 @@ func TestAnSSDThatComesBackUndoesNoWriteThatMissedItsLastCommit(t *testing.T) {
 			mountRevocable(t, b.machine.PowerCut(0), revoked, aside).requireContent(blocksOf(2, 2), "f")
 		})
 	}
+}
+
+func TestAFailedSSDMovesNoMtime(t *testing.T) {
+	revoked, aside := revokedSet{}, t.TempDir()
+	b := mountRevocable(t, fake.New(fake.Options{}), revoked, aside)
+	b.create("stays", blocksOf(9, 100))
+	f := b.create("f", blocksOf(1, 2))
+	b.sync("f")
+	require.NoError(t, settingAttr(Change{Mtime: &hdd.Time{Sec: 5}})(b, f, nil))
+	shown := b.describeFile(f)
+	b.machine.Advance(time.Minute)
+	b.machine.Once(fake.Flash, "Sync", func() error {
+		b.machine.SetHook(failFlash)
+		return syscall.EIO
+	})
+	b.sync("f")
+	require.Equal(t, shown, b.describeFile(f))
+	after := mountRevocable(t, b.machine.PowerCut(0), revoked, aside)
+	require.Equal(t, shown, after.describeFile(after.node("f")))
 }

@@ -67,6 +67,9 @@ func (v *Volume) makeChange(c unloggedChange) error {
 	// If this fails, the next barrier runs a checkpoint, and the notes serve for both outcomes until then.
 	j.mu.Lock()
 	applied := j.now()
+	if c.reason == slowRename {
+		j.renamed = applied
+	}
 	for _, in := range c.affected {
 		v.hold(in)
 		j.widened = append(j.widened, widenedNote{in, applied})

@@ -105,3 +105,20 @@ func TestABarrierCoversEveryChangeThatNoNoteCovers(t *testing.T) {
 		})
 	}
 }
+
+func TestNoNoteBuildsOnARenameThatCouldNotBeSynced(t *testing.T) {
+	b := newBench(t, blockcache.Persist)
+	b.mkdir("old")
+	f := b.create("old/f", blocksOf(1, 1))
+	require.NoError(t, b.Flush(t.Context(), f, nil))
+	b.prune()
+	b.machine.Once(fake.Backing, "Rename", func() error {
+		b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
+		return nil
+	})
+	b.rename("old", "new")
+	_, err := b.Write(f, blocksOf(2, 1), blockBytes)
+	require.NoError(t, err)
+	require.NoError(t, b.cache.Commit())
+	b.afterPowerCut().requireContent(blocksOf(1, 1), "old/f")
+}
