@@ -29,6 +29,8 @@ type operation struct {
 	onNames bool
 	// syncs is the file, if any, that it is an fsync of.
 	syncs tag
+	// waits says that its promise rests on time alone, so that no barrier reports a loss first.
+	waits bool
 }
 
 // operationKinds lists the planners. One returns nil if the tree offers it nothing to do.
@@ -186,8 +188,8 @@ func (w *worker) planWait() *operation {
 		pause += w.cache.WritebackDelay
 	}
 	return &operation{
-		text: fmt.Sprintf("wait %v", pause),
-		run:  func() error { return w.idle(pause) },
+		text: fmt.Sprintf("wait %v", pause), waits: true,
+		run: func() error { return w.idle(pause) },
 		promise: func() {
 			for t := range w.model.files {
 				if len(w.model.namesOf(t)) > 0 {

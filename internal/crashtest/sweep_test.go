@@ -138,7 +138,9 @@ func (f *failure) endure() error {
 	}
 	var workErr error
 	for i := 0; i < f.ops && workErr == nil; i++ {
-		if workErr = f.perform(f.plan(), f.retry); errors.Is(workErr, errWriteAgain) {
+		if op := f.plan(); op.waits && f.pagesForgotten && len(f.direct) > 0 {
+			workErr = f.writeAgain()
+		} else if workErr = f.perform(op, f.retry); errors.Is(workErr, errWriteAgain) {
 			workErr = f.writeAgain()
 		}
 	}
