@@ -77,6 +77,9 @@ type failure struct {
 	pagesForgotten bool
 	// strayName says that a call which reported failure left its name behind all the same.
 	strayName bool
+	// logFailed says that flash has refused a write or a sync. unreadSince counts the reads that it has refused since.
+	logFailed   bool
+	unreadSince int
 }
 
 // errGaveUp ends a workload whose application has been told of an error that trying again does not cure.
@@ -105,6 +108,11 @@ func (f *failure) onCall(c fake.Call) error {
 	if c.Device == fake.Backing && c.Effect == fake.Syncs {
 		f.failedSyncs++
 		f.pagesForgotten = f.pagesForgotten || !c.Directory
+	}
+	if c.Device == fake.Flash && c.Op != "ReadAt" {
+		f.logFailed = true
+	} else if c.Device == fake.Flash && f.logFailed {
+		f.unreadSince++
 	}
 	f.history = append(f.history, "        FAULT in "+describeCall(c))
 	return f.err
@@ -140,7 +148,7 @@ func (f *failure) endure() error {
 	for i := 0; i < f.ops && workErr == nil; i++ {
 		if op := f.plan(); op.waits && f.pagesForgotten && len(f.direct) > 0 {
 			workErr = f.writeAgain()
-		} else if workErr = f.perform(op, f.retry); errors.Is(workErr, errWriteAgain) {
+		} else if workErr = f.perform(f.unlessStranded(op), f.retry); errors.Is(workErr, errWriteAgain) {
 			workErr = f.writeAgain()
 		}
 	}
@@ -162,6 +170,19 @@ func (f *failure) endure() error {
 		return fmt.Errorf("%d backing handles are open after: %w", n, unmountErr)
 	}
 	return errors.Join(f.excuse(unmountErr), checkCache(f.machine.Kill()))
+}
+
+// unlessStranded drops a wait's promise if blocks could meanwhile be neither committed nor read for write-back.
+// What barriers have promised still holds.
+func (f *failure) unlessStranded(op *operation) *operation {
+	if before, promise := f.unreadSince, op.promise; op.waits {
+		op.promise = func() {
+			if f.unreadSince == before {
+				promise()
+			}
+		}
+	}
+	return op
 }
 
 // retry is an application that, told of an error, waits for the fault to pass and tries once more.
