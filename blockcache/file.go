@@ -51,6 +51,7 @@ type work struct {
 	// changing orders writes and truncations. flushing allows one round of
 	// write-back. shaping orders changes to backing's size and times with looks at them.
 	changing, flushing, shaping sync.Mutex
+	lead                        lead
 
 	// The rest is guarded by Cache.mu.
 	backing Backing

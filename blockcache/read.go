@@ -251,6 +251,7 @@ func (f *File) fetch(pc piece, p []byte, why purpose) error {
 		c.missing = slices.Delete(c.missing, overtaken, overtaken+1)
 	}
 	err := f.use(hdd.ForRead, func(h hdd.Handle) error {
+		f.askAhead(h, pc)
 		off := offsetOf(pc.block)
 		want := int(min(int64(len(p)), pc.backed-off))
 		got, err := h.ReadAt(p[:want], off)

@@ -281,6 +281,7 @@ func (*replayFile) Stat() (hdd.Attr, error) {
 }
 func (*replayFile) SetTimes(_, _ *hdd.Time) error { return nil }
 func (*replayFile) StartWriting()                 {}
+func (*replayFile) Prefetch(_, _ int64)           {}
 func (*replayFile) DropPages(_, _ int64)          {}
 
 func (f *replayFile) WriteAt(p []byte, off int64) (int, error) {

@@ -29,34 +29,36 @@ func (s *sequence) advance(first blockNo, count int) uint64 {
 	return before
 }
 
-// stream finds the writes that bypass the log. Unlike a sequence it outlasts a
-// request that is very late, and ends where blocks are written over and over.
+// stream finds the writes that bypass the log, and the misses to lead. Unlike a sequence
+// it outlasts a request that is very late, and ends where the same blocks come over and over.
 type stream struct {
-	// Of the blocks from start up to next, written have come and the rest are late.
-	start, next, written blockNo
-	strays               uint8
+	// Of the blocks from start up to next, seen have come and the rest are late.
+	start, next, seen blockNo
+	strays            uint8
 }
 
-// advance returns how many blocks of the stream were written before these.
+func (s *stream) late() blockNo { return s.next - s.start - s.seen }
+
+// advance returns how many blocks of the stream came before these.
 func (s *stream) advance(first, end blockNo) blockNo {
 	// An append rewrites the last block, which was not full.
-	if first+1 == s.next && s.written > 0 {
+	if first+1 == s.next && s.seen > 0 {
 		if first++; first == end {
-			return s.written
+			return s.seen
 		}
 	}
-	count, late := end-first, s.next-s.start-s.written
+	count, late := end-first, s.late()
 	switch {
-	case first == s.next, first > s.next && first <= s.next+reorderBlocks && count >= largeBlocks && s.written > 0:
+	case first == s.next, first > s.next && first <= s.next+reorderBlocks && count >= largeBlocks && s.seen > 0:
 		s.next = end
 	case first >= s.start && first < s.next && count >= largeBlocks && count <= late+1:
 		count = min(count, late)
-	case count < largeBlocks && s.written >= largeBlocks && s.strays < maxStrays:
+	case count < largeBlocks && s.seen >= largeBlocks && s.strays < maxStrays:
 		s.strays++
 		return 0
 	default:
 		*s = stream{start: first, next: end}
 	}
-	s.written, s.strays = s.written+count, 0
-	return s.written - count
+	s.seen, s.strays = s.seen+count, 0
+	return s.seen - count
 }

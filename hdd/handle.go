@@ -119,6 +119,8 @@ type Content interface {
 	CheckSize(size int64) error
 	// StartWriting sends the file's modified pages to the disk, and does not wait.
 	StartWriting()
+	// Prefetch starts to read a range into the kernel's cache, in order, and does not wait.
+	Prefetch(off, length int64)
 	// DropPages lets the kernel forget its clean copy of a range.
 	DropPages(off, length int64)
 	// Sync is fsync: a file's bytes and attributes, or a directory's entries

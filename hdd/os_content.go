@@ -88,6 +88,17 @@ func (h *osHandle) StartWriting() {
 	_ = h.use(func() error { return unix.SyncFileRange(h.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE) })
 }
 
-func (h *osHandle) DropPages(off, length int64) {
-	_ = h.use(func() error { return unix.Fadvise(h.fd, off, length, unix.FADV_DONTNEED) }) // only advice
+func (h *osHandle) Prefetch(off, length int64) {
+	// Large requests are faster, but the kernel may cut each call down to its default read-ahead.
+	// So each call reaches to the end of its large request, and the kernel skips what is under way.
+	const large, least = 1 << 20, 128 << 10
+	for done := int64(0); done < length; done += least {
+		h.advise(off+done, min(large-done%large, length-done), unix.FADV_WILLNEED)
+	}
+}
+
+func (h *osHandle) DropPages(off, length int64) { h.advise(off, length, unix.FADV_DONTNEED) }
+
+func (h *osHandle) advise(off, length int64, advice int) {
+	_ = h.use(func() error { return unix.Fadvise(h.fd, off, length, advice) }) // only advice
 }

@@ -145,6 +145,8 @@ func (h *handle) CheckSize(size int64) error { return checkRange(size, 0) }
 // StartWriting changes nothing: any page may reach the disk at any time as it is.
 func (h *handle) StartWriting() {}
 
+func (h *handle) Prefetch(_, _ int64) {}
+
 // DropPages uncovers what the disk holds in place of the pages that a failed sync forgot.
 func (h *handle) DropPages(off, length int64) {
 	h.m.mu.Lock()
