@@ -3,7 +3,6 @@ package blockcache
 import (
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/hybridfs/hybridfs/hdd"
 )
@@ -118,41 +117,6 @@ func (f *File) Discard() {
 	f.flags, f.backed = 0, f.size
 	f.orphan()
 	c.fitPolicy()
-}
-
-// Salvage copies every cached block to w, and returns the file's size and how
-// many bytes of it the cache could not supply.
-func (f *File) Salvage(w io.WriterAt) (size, missing int64, err error) {
-	c := f.cache
-	buffer := getBuffer()
-	defer putBuffer(buffer)
-	c.mu.Lock()
-	size, missing = f.size, f.backed
-	backed := f.backed
-	c.mu.Unlock()
-	for b := blockNo(0); ; {
-		c.mu.Lock()
-		e, ok := f.index.next(b)
-		c.mu.Unlock()
-		if !ok {
-			return size, missing, nil
-		}
-		b = min(e.end(), e.block+chunkBlocks)
-		err := f.eachCached(e.block, b, buffer, func(off int64, p []byte, readErr error) error {
-			p = p[:max(min(int64(len(p)), size-off), 0)]
-			inBacked := max(min(int64(len(p)), backed-off), 0)
-			if readErr != nil {
-				missing += int64(len(p)) - inBacked
-				return nil
-			}
-			missing -= inBacked
-			_, err := w.WriteAt(p, off)
-			return err
-		})
-		if err != nil {
-			return size, missing, err
-		}
-	}
 }
 
 // Recovered opens and returns the files to which backing is still owed

@@ -143,6 +143,13 @@ func (c *Cache) Losses() []Stall {
 	return losses
 }
 
+// AcceptLoss ends the reports of direct writes that backing has lost.
+func (f *File) AcceptLoss() {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	f.work.lost = nil
+}
+
 // Op is the kind of an Event.
 type Op uint8
 

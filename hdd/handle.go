@@ -39,7 +39,25 @@ type Attr struct {
 	Size                int64
 	Sectors             int64 // st_blocks
 	Atime, Mtime, Ctime Time
+	Quirks              Quirks
 }
+
+// Quirks are the ways in which a file behaves unlike an ordinary one on a local disk.
+type Quirks uint8
+
+const (
+	// OpenKeepsName is set on NFS and SMB. A file that is removed while it is open
+	// keeps a name until it is closed, so its directory cannot be removed.
+	OpenKeepsName Quirks = 1 << iota
+	// OpenBarsRename is set on SMB. A file that is open cannot be replaced, nor a
+	// directory above it renamed, and the attempt may delete the file.
+	OpenBarsRename
+	// AppendOnly is set on a file that takes writes only at its end.
+	AppendOnly
+)
+
+// Has reports whether any of the quirks is set.
+func (q Quirks) Has(quirks Quirks) bool { return q&quirks != 0 }
 
 // IsDir reports whether the attributes are a directory's.
 func (a Attr) IsDir() bool { return a.Mode&syscall.S_IFMT == syscall.S_IFDIR }

@@ -24,10 +24,12 @@ func (f *asideFile) WriteAt(p []byte, off int64) (int, error) {
 	return copy(f.data[off:], p), nil
 }
 
-func (f *asideFile) Truncate(size int64) error { f.data = resized(f.data, int(size)); return nil }
-func (f *asideFile) Sync() error               { f.synced = f.data; return nil }
-func (f *asideFile) Close() error              { return nil }
-func (f *asideFile) Name() string              { return "aside/" + f.path }
+func (f *asideFile) Keep(v volume.Version) (string, error) {
+	f.synced = resized(f.data, int(v.Size))
+	return "aside/" + f.path, nil
+}
+
+func (f *asideFile) Close() error { return nil }
 
 func (s *session) nothingSetAside() error {
 	s.mu.Lock()

@@ -40,7 +40,9 @@ type Config struct {
 	Revalidate  time.Duration // negative for never
 	SimulateHDD bool
 	AllowOther  bool
-	Flags       fs.Flags
+	// Adopt is the user's word that Backing is a copy of the directory that the cache was made for.
+	Adopt bool
+	Flags fs.Flags
 	// TracePath and MetricsAddress may be empty.
 	TracePath, MetricsAddress string
 

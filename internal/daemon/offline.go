@@ -29,10 +29,7 @@ func Salvage(cacheDir, to string) (Inspection, error) {
 		}
 		return volume.Salvage(store, func(path string) (volume.AsideFile, error) {
 			file, err := cachedir.CreateBelow(to, path)
-			if err != nil {
-				return nil, err
-			}
-			return file, nil
+			return plainAside{file}, err
 		})
 	})
 }

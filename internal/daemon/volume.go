@@ -75,13 +75,8 @@ func (d *Daemon) openVolume() (err error) {
 		ReadOnly:       cfg.Flags.ReadOnly,
 		MaxDescriptors: descriptors,
 		Revocations:    d.revocations(),
-		SetAside: func(path string) (volume.AsideFile, error) {
-			file, err := d.dir.SetAside(path)
-			if err != nil {
-				return nil, err
-			}
-			return file, nil
-		},
+		SetAside:       d.setAside,
+		Adopt:          cfg.Adopt,
 	})
 	if err != nil {
 		return fmt.Errorf("cache %s: %w", cfg.CacheDir, err)

@@ -3,51 +3,138 @@ package volume
 import (
 	"errors"
 	"fmt"
+	"io"
 
 	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/span"
 )
 
-// Aside is our version of a file that someone else changed in backing.
-type Aside struct {
-	Path, SavedAs string
-	// MissingBytes of it were not in the cache, and are holes in the copy.
-	MissingBytes int64
+// AsideFile takes a version of a file that cannot go to backing.
+type AsideFile interface {
+	io.WriterAt
+	// Keep gives the copy its size, makes it durable along with its description, and
+	// returns where it is. More writes and another Keep may follow.
+	Keep(Version) (savedAs string, err error)
+	// Close removes the copy unless a Keep has succeeded.
+	io.Closer
 }
 
-// SetAside is called by the engine.
-func (in *inode) SetAside(f *blockcache.File) error { return in.volume.saveAside(in.Name(), f) }
+// Reason says why a version is not in backing.
+type Reason string
 
-func (v *Volume) saveAside(path string, f *blockcache.File) error {
+// The reasons. Scripts read them.
+const (
+	// ReasonChanged means that someone else changed the file in backing.
+	ReasonChanged Reason = "changed"
+	// ReasonGone means that someone else removed, renamed or replaced it.
+	ReasonGone Reason = "gone"
+	// ReasonSalvaged means that the user asked for the copy.
+	ReasonSalvaged Reason = "salvaged"
+	// ReasonLost means that backing lost writes that had bypassed the cache. There is no copy.
+	ReasonLost Reason = "lost"
+)
+
+// Owner is a file's permission bits, user and group.
+type Owner struct{ Mode, UID, GID uint32 }
+
+// Version describes our version of a file.
+type Version struct {
+	Path   string
+	Reason Reason
+	Size   int64
+	// Real is the bytes that the copy has. The rest were only in backing, and are holes.
+	Real span.Set
+	// Owner is nil if it is not known.
+	Owner *Owner
+}
+
+// MissingBytes counts the bytes that are not real.
+func (v Version) MissingBytes() int64 { return v.Size - v.Real.Bytes() }
+
+// SetAside is called by the engine.
+func (in *inode) SetAside(f *blockcache.File) error { return in.volume.saveAside(in.version(), f) }
+
+// version describes the inode, apart from its content.
+func (in *inode) version() Version {
+	version := Version{Path: in.Name(), Reason: ReasonChanged}
+	if _, err := in.stat(); errors.Is(err, hdd.ErrGone) {
+		version.Reason = ReasonGone
+	}
+	in.volume.mu.Lock()
+	defer in.volume.mu.Unlock()
+	version.Owner = &Owner{in.lastSeen.Mode & 0o7777, in.lastSeen.UID, in.lastSeen.GID}
+	return version
+}
+
+func (v *Volume) saveAside(version Version, f *blockcache.File) error {
 	if v.opts.SetAside == nil {
 		return errors.New("there is no place for it")
 	}
-	aside, err := copyOut(path, f, v.opts.SetAside)
-	if err != nil {
-		return err
+	version, savedAs, err := copyOut(version, f, v.opts.SetAside)
+	if err == nil {
+		v.reportAside(version, savedAs)
 	}
-	v.log.Error("the file was changed directly in backing; our version is set aside",
-		"file", path, "saved_as", aside.SavedAs, "missing_bytes", aside.MissingBytes)
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.setAside = append(v.setAside[max(len(v.setAside)-maxListed+1, 0):], aside)
-	return nil
+	return err
 }
 
-// copyOut writes all that the cache has of a file to a new one, durably.
-func copyOut(path string, f *blockcache.File, create func(path string) (AsideFile, error)) (Aside, error) {
-	out, err := create(path)
+func (v *Volume) reportAside(version Version, savedAs string) {
+	v.log.Error("the file was changed directly in backing; our version is set aside, and `hybridfs conflicts` lists it",
+		"file", version.Path, "saved_as", savedAs, "missing_bytes", version.MissingBytes())
+}
+
+// copyOut writes all that the cache has of a file to a new one, durably, and completes its description.
+func copyOut(version Version, f *blockcache.File, create func(path string) (AsideFile, error)) (_ Version, savedAs string, err error) {
+	out, err := create(version.Path)
 	if err != nil {
-		return Aside{}, err
+		return version, "", err
 	}
-	size, missing, err := f.Salvage(out)
-	if err == nil {
-		err = out.Truncate(size)
+	var from int64
+	realUpTo := func(to int64) {
+		if from < to {
+			version.Real = append(version.Real, span.Span{From: from, To: to})
+		}
 	}
+	version.Size, err = f.SalvageWithGaps(out, func(off, length int64) {
+		realUpTo(off)
+		from = off + length
+	})
 	if err == nil {
-		err = out.Sync()
+		realUpTo(version.Size)
+		savedAs, err = out.Keep(version)
 	}
 	if err = errors.Join(err, out.Close()); err != nil {
-		return Aside{}, fmt.Errorf("save %q: %w", path, err)
+		return version, "", fmt.Errorf("save %q: %w", version.Path, err)
 	}
-	return Aside{path, out.Name(), missing}, nil
+	return version, savedAs, nil
+}
+
+// Held is a conflict that has no copy outside the cache: one for which there was no room, or lost writes.
+type Held struct {
+	Path   string
+	Reason Reason
+	// Err says why there is no copy.
+	Err error
+}
+
+// Held lists the conflicts that have no copy.
+func (v *Volume) Held() []Held {
+	defer v.loader.enter().leave()
+	var held []Held
+	for _, loss := range v.cache.Losses() {
+		held = append(held, Held{loss.Backing.Name(), ReasonLost, loss.Err})
+	}
+	return held
+}
+
+// AcceptBacking settles the held conflicts of a path in favour of what backing has, and reports whether there were any.
+func (v *Volume) AcceptBacking(path string) (found bool, err error) {
+	defer v.loader.enter().leave()
+	for _, loss := range v.cache.Losses() {
+		if in, ok := loss.Backing.(*inode); ok && in.Name() == path {
+			in.file.AcceptLoss()
+			found = true
+		}
+	}
+	return found, nil
 }

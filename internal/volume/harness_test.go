@@ -3,6 +3,8 @@ package volume
 import (
 	"bytes"
 	"errors"
+	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -40,6 +42,18 @@ func mountWith(t *testing.T, m *fake.Machine, opts Options) *bench {
 	v, err := Open(opts)
 	require.NoError(t, err)
 	return &bench{v, t, m}
+}
+
+// diskAside is a version that was set aside, as an ordinary file.
+type diskAside struct{ *os.File }
+
+func (f diskAside) Keep(v Version) (string, error) { return f.Name(), f.Truncate(v.Size) }
+
+func asideIn(dir string) func(path string) (AsideFile, error) {
+	return func(path string) (AsideFile, error) {
+		file, err := os.Create(filepath.Join(dir, path))
+		return diskAside{file}, err
+	}
 }
 
 func underWriteBack(t *testing.T, run func(t *testing.T, writes blockcache.WritePolicy)) {

@@ -77,11 +77,11 @@ func inspect(store flashdev.Store, create func(path string) (AsideFile, error)) 
 		}
 		dirty := DirtyFile{Path: pathOf(f.ID()), DirtyBytes: int64(f.Counters().DirtyBytes), Size: f.Size()}
 		if create != nil {
-			aside, err := copyOut(dirty.Path, f, create)
+			version, _, err := copyOut(Version{Path: dirty.Path, Reason: ReasonSalvaged}, f, create)
 			if err != nil {
 				return report, err
 			}
-			dirty.MissingBytes = aside.MissingBytes
+			dirty.MissingBytes = version.MissingBytes()
 		}
 		report.Dirty = append(report.Dirty, dirty)
 	}

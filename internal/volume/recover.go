@@ -208,7 +208,14 @@ func (r *recovery) lose(f *foundFile) error {
 	file := f.file
 	defer file.Close()
 	f.file = nil
-	return file.Lose(lostFile{r.Volume, f.anyPath()})
+	version := Version{Path: f.anyPath(), Reason: ReasonGone}
+	if len(f.at) > 0 {
+		version.Reason = ReasonChanged
+	}
+	if f.is(flagAttrs | flagCreated) {
+		version.Owner = &Owner{f.mode, f.uid, f.gid}
+	}
+	return file.Lose(lostFile{r.Volume, version})
 }
 
 func (r *recovery) changed(inodes ...*inode) {
@@ -266,12 +273,12 @@ func (r *recovery) reattach(f *foundFile) error {
 
 // lostFile is a recovered file that has no place in backing.
 type lostFile struct {
-	volume *Volume
-	path   string
+	volume  *Volume
+	version Version
 }
 
 func (lostFile) Acquire(hdd.Access) (hdd.Handle, error) { return nil, hdd.ErrGone }
 func (lostFile) Release()                               {}
 func (lostFile) Stat(hdd.Handle) (hdd.Attr, error)      { return hdd.Attr{}, hdd.ErrGone }
-func (l lostFile) Name() string                         { return l.path }
-func (l lostFile) SetAside(f *blockcache.File) error    { return l.volume.saveAside(l.path, f) }
+func (l lostFile) Name() string                         { return l.version.Path }
+func (l lostFile) SetAside(f *blockcache.File) error    { return l.volume.saveAside(l.version, f) }

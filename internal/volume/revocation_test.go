@@ -26,7 +26,7 @@ func mountRevocable(t *testing.T, m *fake.Machine, revoked revokedSet, aside str
 	v, err := Open(Options{
 		Disk: m.Disk(), BackingPath: "/backing", Store: m.Store(), CacheSize: 4 << 20, Revocations: revoked,
 		Cache:    blockcache.Config{WritePolicy: blockcache.Persist, WritebackDelay: time.Hour, Manual: true, Now: m.Now},
-		SetAside: func(path string) (AsideFile, error) { return os.Create(filepath.Join(aside, path)) },
+		SetAside: asideIn(aside),
 	})
 	require.NoError(t, err)
 	return &bench{v, t, m}

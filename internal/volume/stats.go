@@ -23,8 +23,6 @@ type Stats struct {
 	SafeToRemove bool
 	// AtRisk names files whose write-back is failing.
 	AtRisk []string
-	// SetAside lists the newest versions that this mount could not put in backing.
-	SetAside []Aside
 }
 
 // Stats returns the mount's figures.
@@ -55,7 +53,7 @@ func (v *Volume) Stats() Stats {
 	v.journal.mu.Unlock()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	s.SlowBarriers, s.SetAside = maps.Clone(v.slow), slices.Clone(v.setAside)
+	s.SlowBarriers = maps.Clone(v.slow)
 	return s
 }
 

@@ -52,7 +52,7 @@ func TestNoUnreadablePageCostsSyncedData(t *testing.T) {
 			for page := range int64(flashdev.Labels + 4*pages) {
 				m, holdsIt := withBadPage(t, b.machine, page*blockBytes, precious)
 				dir := t.TempDir()
-				report, err := Salvage(m.Store(), func(path string) (AsideFile, error) { return os.Create(filepath.Join(dir, path)) })
+				report, err := Salvage(m.Store(), asideIn(dir))
 				require.NoError(t, err, "page %d", page)
 				if saved, _ := os.ReadFile(filepath.Join(dir, "precious")); !bytes.Equal(saved, precious) {
 					require.NotEmpty(t, report.Problems, "page %d", page)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"slices"
 	"sync"
@@ -16,15 +15,6 @@ import (
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/hdd"
 )
-
-// AsideFile is an ordinary file that takes a version which cannot go to backing.
-type AsideFile interface {
-	io.WriterAt
-	io.Closer
-	Truncate(size int64) error
-	Sync() error
-	Name() string
-}
 
 // Options say what to open. The caller keeps Disk and Store, and closes them after the volume.
 type Options struct {
@@ -47,6 +37,8 @@ type Options struct {
 	Revocations Revocations
 	// SetAside makes the file for our version of path, after someone else changed it.
 	SetAside func(path string) (AsideFile, error)
+	// Adopt is the user's word that Disk is a copy of the directory that the cache was made for.
+	Adopt bool
 }
 
 const defaultDescriptors = 512
@@ -80,7 +72,6 @@ type Volume struct {
 	inodes   map[hdd.Identity]*inode
 	lastNode NodeID
 	pinned   map[hdd.Identity]blockcache.NoteID
-	setAside []Aside
 	slow     map[string]uint64
 
 	nodesMu sync.RWMutex
@@ -229,7 +220,6 @@ func (v *Volume) resize(layout blockcache.Layout, self owner, root hdd.Attr) (*V
 	if err != nil {
 		return nil, err
 	}
-	resized.setAside = v.setAside
 	for _, identity := range v.cache.Pins() {
 		f := cache.Open(identity, hdd.Attr{}, nil)
 		f.SetPinned(true)
