@@ -10,23 +10,32 @@ import (
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
-func (fs *fileSystem) stat(n *inode) hdd.Attr {
-	a := n.attr()
-	attr := hdd.Attr{
-		ID:   hdd.Identity{Inode: n.number, Birth: uint64(n.serial)},
-		Mode: a.mode, Nlink: uint32(n.links), UID: a.uid, GID: a.gid, Rdev: n.rdev,
-		Size: n.content.size + int64(len(n.target)), Sectors: int64(len(n.content.pages)) * pageSize / sectorSize,
-		Atime: a.atime, Mtime: a.mtime, Ctime: a.ctime,
+func (h *handle) stat(n *inode) hdd.Attr {
+	a, pages := n.attr(), int64(len(n.content.pages))
+	if !h.fs.Personality.Supports(Holes) {
+		pages = (n.content.size + pageSize - 1) / pageSize
 	}
-	if fs.UnstableInodes {
-		attr.ID.Birth = 0
+	attr := hdd.Attr{
+		ID:   hdd.Identity{Volume: h.volumeOf(n), Inode: n.number},
+		Mode: a.mode, Nlink: uint32(n.links), UID: a.uid, GID: a.gid, Rdev: n.rdev,
+		Size: n.content.size + int64(len(n.target)), Sectors: pages * pageSize / sectorSize,
+		Atime: a.atime, Quirks: h.fs.traits().quirks,
+	}
+	attr.Mtime, attr.Ctime = h.times(n)
+	if h.fs.StableInodes() {
+		attr.ID.Birth = uint64(n.serial)
+	}
+	for _, d := range h.fs.doomed {
+		if h.onSMB() && d.inode == n.serial && attr.Nlink > 0 {
+			attr.Nlink--
+		}
 	}
 	return attr
 }
 
 func (h *handle) Stat() (attr hdd.Attr, err error) {
 	err = h.do(Call{Op: "Stat"}, hdd.ForPath, func() error {
-		attr = h.fs.stat(h.inode)
+		attr = h.stat(h.inode)
 		return nil
 	})
 	return attr, err
@@ -57,32 +66,69 @@ func (h *handle) Readlink() (target string, err error) {
 	return target, err
 }
 
-func (h *handle) change(op string, change func(*attributes)) error {
-	return h.do(Call{Op: op, Effect: Writes}, hdd.ForPath, func() error {
-		h.inode.change(h.m.stamp(), change)
+// change edits the attributes. A mtime that is not nil is the one that the caller asks for.
+func (h *handle) change(mtime *hdd.Time, edit func(*attributes)) {
+	h.inode.change(h.m.stamp(), edit)
+	if mtime != nil && mtime.Nsec == unix.UTIME_NOW {
+		now := timeOf(h.m.now)
+		mtime = &now
+	}
+	h.changedTimes(mtime)
+	h.sent()
+}
+
+func (h *handle) Chmod(perm uint32) error {
+	again := requestOf(func(h *handle) error { return h.Chmod(perm) })
+	return h.do(Call{Op: "Chmod", Effect: Writes, request: again}, hdd.ForPath, func() error {
+		h.change(nil, func(a *attributes) { a.mode = a.mode&syscall.S_IFMT | perm&0o7777 })
 		return nil
 	})
 }
 
-func (h *handle) Chmod(perm uint32) error {
-	return h.change("Chmod", func(a *attributes) { a.mode = a.mode&syscall.S_IFMT | perm&0o7777 })
+func (h *handle) Chown(uid, gid int) error {
+	again := requestOf(func(h *handle) error { return h.Chown(uid, gid) })
+	return h.do(Call{Op: "Chown", Effect: Writes, request: again}, hdd.ForPath, func() error {
+		old := h.inode.attr()
+		owner, group := idToSet(uid, old.uid), idToSet(gid, old.gid)
+		if h.fs.Personality == SMB {
+			owner, group = old.uid, old.gid
+		}
+		if err := h.fs.require(Owners); err != nil && (owner != old.uid || group != old.gid) {
+			return err
+		}
+		h.change(nil, func(a *attributes) { a.uid, a.gid = owner, group })
+		return nil
+	})
 }
 
-func (h *handle) Chown(uid, gid int) error {
-	return h.change("Chown", func(a *attributes) {
-		if uid != -1 {
-			a.uid = uint32(uid)
-		}
-		if gid != -1 {
-			a.gid = uint32(gid)
-		}
-	})
+func idToSet(asked int, old uint32) uint32 {
+	if asked == -1 {
+		return old
+	}
+	return uint32(asked)
 }
 
 func (h *handle) SetTimes(atime, mtime *hdd.Time) error {
-	return h.change("SetTimes", func(a *attributes) {
-		a.atime, a.mtime = h.m.timeToSet(atime, a.atime), h.m.timeToSet(mtime, a.mtime)
+	atime, mtime = copyOf(atime), copyOf(mtime) // a late call outlives the caller's variables
+	again := requestOf(func(h *handle) error { return h.SetTimes(atime, mtime) })
+	return h.do(Call{Op: "SetTimes", Effect: Writes, request: again}, hdd.ForPath, func() error {
+		// The client goes by name unless the file is open for writing.
+		if h.onSMB() && h.fs.isDoomed(h.place, h.inode) && !h.fs.isOpen(h.inode, hdd.ForWrite) {
+			return syscall.ENOENT
+		}
+		h.change(mtime, func(a *attributes) {
+			a.atime, a.mtime = h.m.timeToSet(atime, a.atime), h.m.timeToSet(mtime, a.mtime)
+		})
+		return nil
 	})
+}
+
+func copyOf(t *hdd.Time) *hdd.Time {
+	if t == nil {
+		return nil
+	}
+	copied := *t
+	return &copied
 }
 
 func (m *Machine) timeToSet(asked *hdd.Time, old hdd.Time) hdd.Time {
@@ -92,11 +138,14 @@ func (m *Machine) timeToSet(asked *hdd.Time, old hdd.Time) hdd.Time {
 	case asked.Nsec == unix.UTIME_NOW:
 		return m.stamp()
 	}
-	return *asked
+	return m.fs.StoredTime(*asked)
 }
 
 func (h *handle) GetXattr(name string) (value []byte, err error) {
 	err = h.do(Call{Op: "GetXattr"}, hdd.ForPath, func() error {
+		if err := h.fs.require(Xattrs); err != nil {
+			return err
+		}
 		text, ok := h.inode.attr().xattrs[name]
 		if !ok {
 			return syscall.ENODATA
@@ -109,7 +158,11 @@ func (h *handle) GetXattr(name string) (value []byte, err error) {
 
 // changeXattr checks name against the flags of setxattr, and then edits a copy of the table.
 func (h *handle) changeXattr(op, name string, flags int, edit func(map[string]string)) error {
-	return h.do(Call{Op: op, Effect: Writes}, hdd.ForPath, func() error {
+	again := requestOf(func(h *handle) error { return h.changeXattr(op, name, flags, edit) })
+	return h.do(Call{Op: op, Effect: Writes, request: again}, hdd.ForPath, func() error {
+		if err := h.fs.require(Xattrs); err != nil {
+			return err
+		}
 		table := map[string]string{}
 		maps.Copy(table, h.inode.attr().xattrs)
 		switch _, exists := table[name]; {
@@ -119,13 +172,14 @@ func (h *handle) changeXattr(op, name string, flags int, edit func(map[string]st
 			return syscall.ENODATA
 		}
 		edit(table)
-		h.inode.change(h.m.stamp(), func(a *attributes) { a.xattrs = table })
+		h.change(nil, func(a *attributes) { a.xattrs = table })
 		return nil
 	})
 }
 
 func (h *handle) SetXattr(name string, value []byte, flags int) error {
-	return h.changeXattr("SetXattr", name, flags, func(table map[string]string) { table[name] = string(value) })
+	text := string(value)
+	return h.changeXattr("SetXattr", name, flags, func(table map[string]string) { table[name] = text })
 }
 
 func (h *handle) RemoveXattr(name string) error {

@@ -45,13 +45,21 @@ func (fs *fileSystem) full() bool { return fs.usedPages >= fs.Capacity/pageSize 
 
 func (h *handle) WriteAt(p []byte, off int64) (done int, err error) {
 	call := Call{Op: "WriteAt", Effect: Writes, Off: off, Length: int64(len(p))}
+	call.request = &request{data: p, redo: func(h, _ *handle, p []byte) error {
+		_, err := h.WriteAt(p, off)
+		return err
+	}}
 	err = h.attempt(call, hdd.ForWrite, func(fault error) error {
 		if err := checkRange(off, int64(len(p))); err != nil {
 			return err
 		}
 		n := h.inode
-		if p = writable(p, fault); len(p) > 0 {
-			n.modified(h.m.stamp())
+		p := writable(p, fault)
+		if end := off + int64(len(p)); fault != nil && end < n.content.size {
+			p = p[:max(0, end-end%sectorSize-off)]
+		}
+		if len(p) > 0 {
+			h.wroteTimes()
 		}
 		for done < len(p) {
 			at := off + int64(done)
@@ -72,21 +80,28 @@ func (h *handle) WriteAt(p []byte, off int64) (done int, err error) {
 }
 
 func (h *handle) Truncate(size int64) error {
-	return h.do(Call{Op: "Truncate", Effect: Writes, Off: size}, hdd.ForWrite, func() error {
+	again := requestOf(func(h *handle) error { return h.Truncate(size) })
+	return h.do(Call{Op: "Truncate", Effect: Writes, Off: size, request: again}, hdd.ForWrite, func() error {
 		if err := checkRange(size, 0); err != nil {
 			return err
 		}
 		e := truncation(min(size, h.inode.content.size))
 		e.size = size
-		h.fs.edit(h.inode, e)
-		h.inode.modified(h.m.stamp())
+		h.layOut(e)
 		return nil
 	})
 }
 
+func (h *handle) layOut(e edit) {
+	h.fs.edit(h.inode, e)
+	h.resizedTimes()
+	h.sent()
+}
+
 // Allocate reserves no space: what it adds reads and counts as a hole.
 func (h *handle) Allocate(mode uint32, off, length int64) error {
-	return h.do(Call{Op: "Allocate", Effect: Writes, Off: off, Length: length}, hdd.ForWrite, func() error {
+	again := requestOf(func(h *handle) error { return h.Allocate(mode, off, length) })
+	return h.do(Call{Op: "Allocate", Effect: Writes, Off: off, Length: length, request: again}, hdd.ForWrite, func() error {
 		if length == 0 {
 			return syscall.EINVAL
 		}
@@ -97,16 +112,14 @@ func (h *handle) Allocate(mode uint32, off, length int64) error {
 		if mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
 			e.size = max(e.size, off+length)
 		}
-		switch mode {
-		case 0, unix.FALLOC_FL_KEEP_SIZE:
-		case unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_KEEP_SIZE,
-			unix.FALLOC_FL_ZERO_RANGE, unix.FALLOC_FL_ZERO_RANGE | unix.FALLOC_FL_KEEP_SIZE:
-			e.from, e.to = off, off+length
-		default:
+		feature, valid := allocateFeatures[mode]
+		if !valid || !h.fs.Personality.Supports(feature) {
 			return syscall.EOPNOTSUPP
 		}
-		h.fs.edit(h.inode, e)
-		h.inode.modified(h.m.stamp())
+		if feature&(PunchHole|ZeroRange) != 0 {
+			e.from, e.to = off, off+length
+		}
+		h.layOut(e)
 		return nil
 	})
 }
@@ -116,6 +129,12 @@ func (h *handle) Find(off int64, whence int) (found int64, err error) {
 		c := h.inode.content
 		if off < 0 || off >= c.size {
 			return syscall.ENXIO
+		}
+		if !h.fs.Personality.Supports(Holes) {
+			if found = off; whence == unix.SEEK_HOLE {
+				found = c.size
+			}
+			return nil
 		}
 		index := off / pageSize
 		if whence == unix.SEEK_HOLE {

@@ -1,14 +1,13 @@
 package fake
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"os"
 	"slices"
 	"strings"
 	"syscall"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/hdd"
 )
@@ -31,13 +30,14 @@ func (h *handle) lookup(name string) (*inode, error) {
 	case len(name) > nameMax:
 		return nil, syscall.ENAMETOOLONG
 	}
+	h.enter(h.inode)
 	return h.fs.inodes[h.inode.entries[name]], nil
 }
 
-// existing runs body on the inode that name denotes.
-func (h *handle) existing(op string, effect Effect, name string, body func(*inode) error) error {
-	return h.do(Call{Op: op, Effect: effect, Name: name}, hdd.ForPath, func() error {
-		n, err := h.lookup(name)
+// existing runs body on the inode that the call's name denotes.
+func (h *handle) existing(c Call, body func(*inode) error) error {
+	return h.do(c, hdd.ForPath, func() error {
+		n, err := h.lookup(c.Name)
 		if err != nil {
 			return err
 		}
@@ -53,21 +53,35 @@ func (h *handle) vacant(name string) error {
 	if n != nil {
 		return syscall.EEXIST
 	}
-	return err
+	return cmp.Or(err, h.fs.acceptable(name))
+}
+
+func (fs *fileSystem) acceptable(name string) error {
+	if strings.Contains(name, ":") {
+		return fs.require(Colons)
+	}
+	return nil
 }
 
 func (h *handle) StatAt(name string) (attr hdd.Attr, err error) {
-	err = h.existing("StatAt", Reads, name, func(n *inode) error {
-		attr = h.fs.stat(n)
+	err = h.existing(Call{Op: "StatAt", Name: name}, func(n *inode) error {
+		attr = h.stat(n)
 		return nil
 	})
 	return attr, err
 }
 
 func (h *handle) Open(name string, access hdd.Access) (file hdd.Handle, err error) {
-	err = h.existing("Open", Reads, name, func(n *inode) error {
+	err = h.existing(Call{Op: "Open", Name: name}, func(n *inode) error {
 		switch {
+		case access == hdd.ForWrite && n.kind() == syscall.S_IFREG && h.refusal() != nil:
+			return h.refusal()
+		case access != hdd.ForPath && h.onSMB() && h.busy(name, n) != nil:
+			return syscall.ENOENT
 		case access == hdd.ForPath || n.kind() == syscall.S_IFREG || n.isDir() && access == hdd.ForRead:
+			if access == hdd.ForRead {
+				h.enter(n)
+			}
 			file = h.opened(n, name, access)
 			return nil
 		case n.isDir():
@@ -81,9 +95,11 @@ func (h *handle) Open(name string, access hdd.Access) (file hdd.Handle, err erro
 	return file, err
 }
 
-func (h *handle) makeInode(op, name string, mode uint32, finish func(*inode)) error {
-	return h.do(Call{Op: op, Effect: Writes, Name: name}, hdd.ForPath, func() error {
-		if err := h.vacant(name); err != nil {
+// makeInode passes the new inode to finish, unless that is nil.
+func (h *handle) makeInode(op, name string, mode uint32, rdev uint64, target string, finish func(*inode)) error {
+	again := requestOf(func(h *handle) error { return h.makeInode(op, name, mode, rdev, target, nil) })
+	return h.do(Call{Op: op, Effect: Writes, Name: name, request: again}, hdd.ForPath, func() error {
+		if err := cmp.Or(h.vacant(name), h.fs.require(featureOf(mode))); err != nil {
 			return err
 		}
 		gid, now := uint32(os.Getegid()), h.m.stamp()
@@ -94,30 +110,45 @@ func (h *handle) makeInode(op, name string, mode uint32, finish func(*inode)) er
 			}
 		}
 		n := h.fs.newInode(mode, gid, now)
+		n.rdev, n.target, n.volume = rdev, target, h.inode.volume
 		h.fs.bind(now, []binding{{h.inode.serial, name, n.serial}})
-		finish(n)
+		if finish != nil {
+			finish(n)
+		}
 		return nil
 	})
 }
 
+func featureOf(mode uint32) Feature {
+	switch mode & syscall.S_IFMT {
+	case syscall.S_IFREG, syscall.S_IFDIR:
+		return 0
+	case syscall.S_IFLNK:
+		return Symlinks
+	}
+	return SpecialFiles
+}
+
 func (h *handle) Create(name string, perm uint32) (file hdd.Handle, err error) {
-	err = h.makeInode("Create", name, syscall.S_IFREG|perm&0o7777, func(n *inode) { file = h.opened(n, name, hdd.ForWrite) })
+	err = h.makeInode("Create", name, syscall.S_IFREG|perm&0o7777, 0, "", func(n *inode) {
+		file = h.opened(n, name, hdd.ForWrite)
+	})
 	return file, err
 }
 
 func (h *handle) Mkdir(name string, perm uint32) error {
-	return h.makeInode("Mkdir", name, syscall.S_IFDIR|perm&0o1777, func(*inode) {})
+	return h.makeInode("Mkdir", name, syscall.S_IFDIR|perm&0o1777, 0, "", nil)
 }
 
 func (h *handle) Mknod(name string, mode uint32, rdev uint64) error {
 	if mode&syscall.S_IFMT == 0 {
 		mode |= syscall.S_IFREG
 	}
-	return h.makeInode("Mknod", name, mode, func(n *inode) { n.rdev = rdev })
+	return h.makeInode("Mknod", name, mode, rdev, "", nil)
 }
 
 func (h *handle) Symlink(name, target string) error {
-	return h.makeInode("Symlink", name, syscall.S_IFLNK|0o777, func(n *inode) { n.target = target })
+	return h.makeInode("Symlink", name, syscall.S_IFLNK|0o777, 0, target, nil)
 }
 
 func (h *handle) sibling(other hdd.Handle) (*handle, error) {
@@ -125,6 +156,14 @@ func (h *handle) sibling(other hdd.Handle) (*handle, error) {
 		return to, nil
 	}
 	return nil, syscall.EXDEV
+}
+
+// canJoin says why a name cannot move or be linked from h to the other directory.
+func (h *handle) canJoin(to *handle) error {
+	if h.inode.volume != to.inode.volume {
+		return syscall.EXDEV
+	}
+	return to.reach("", hdd.ForPath)
 }
 
 func (h *handle) anchors(to *handle) []*inode {
@@ -139,8 +178,9 @@ func (h *handle) Link(name string, newDir hdd.Handle, newName string) error {
 	if err != nil {
 		return err
 	}
-	return h.existing("Link", Writes, name, func(n *inode) error {
-		if err := to.vacant(newName); err != nil {
+	again := &request{to: to, redo: func(h, to *handle, _ []byte) error { return h.Link(name, to, newName) }}
+	return h.existing(Call{Op: "Link", Effect: Writes, Name: name, request: again}, func(n *inode) error {
+		if err := cmp.Or(h.canJoin(to), to.vacant(newName), h.fs.require(HardLinks), h.busy(name, n)); err != nil {
 			return err
 		}
 		if n.isDir() {
@@ -158,6 +198,8 @@ func removable(n *inode, asDir bool) error {
 		return syscall.EISDIR
 	case !n.isDir() && asDir:
 		return syscall.ENOTDIR
+	case n.isMountPoint():
+		return syscall.EBUSY
 	case len(n.entries) > 0:
 		return syscall.ENOTEMPTY
 	}
@@ -165,14 +207,18 @@ func removable(n *inode, asDir bool) error {
 }
 
 func (h *handle) remove(op, name string, asDir bool) error {
-	return h.existing(op, Writes, name, func(n *inode) error {
-		err := removable(n, asDir)
-		if err == nil {
-			h.fs.bind(h.m.stamp(), []binding{{h.inode.serial, name, 0}})
+	again := requestOf(func(h *handle) error { return h.remove(op, name, asDir) })
+	return h.existing(Call{Op: op, Effect: Writes, Name: name, request: again}, func(n *inode) error {
+		err := cmp.Or(removable(n, asDir), h.busy(name, n))
+		if err == nil && !h.linger(name, n) {
+			n.removedOutside = !h.hooked
+			h.unbind(name)
 		}
 		return err
 	})
 }
+
+func (h *handle) unbind(name string) { h.fs.bind(h.m.stamp(), []binding{{h.inode.serial, name, 0}}) }
 
 func (h *handle) Unlink(name string) error { return h.remove("Unlink", name, false) }
 func (h *handle) Rmdir(name string) error  { return h.remove("Rmdir", name, true) }
@@ -189,42 +235,64 @@ func (h *handle) Rename(name string, newDir hdd.Handle, newName string, flags ui
 	if err != nil {
 		return err
 	}
-	exchange := flags == unix.RENAME_EXCHANGE
-	if flags != 0 && flags != unix.RENAME_NOREPLACE && !exchange {
+	feature, valid := renameFeatures[flags]
+	if !valid {
 		return syscall.EINVAL
 	}
-	return h.do(Call{Op: "Rename", Effect: Writes, Name: name}, hdd.ForPath, func() error {
-		n, fromErr := h.lookup(name)
-		old, err := to.lookup(newName)
+	again := &request{to: to, redo: func(h, to *handle, _ []byte) error { return h.Rename(name, to, newName, flags) }}
+	return h.do(Call{Op: "Rename", Effect: Writes, Name: name, request: again}, hdd.ForPath, func() error {
+		n, old, err := h.renamable(name, to, newName, feature)
+		if err != nil || old == n {
+			return err
+		}
+		if err := h.makeWay(name, n, to, newName, old); err != nil {
+			return err
+		}
 		var left serial // what the old name denotes afterwards
-		switch {
-		case errors.Is(err, syscall.ENOTDIR):
-		case fromErr != nil:
-			err = fromErr
-		case n == nil:
-			err = syscall.ENOENT
-		case err != nil:
-		case old != nil && flags == unix.RENAME_NOREPLACE:
-			err = syscall.EEXIST
-		case old == nil && exchange:
-			err = syscall.ENOENT
-		case h.fs.contains(n, to.inode), exchange && h.fs.contains(old, h.inode):
-			err = syscall.EINVAL
-		case old == n:
-			return nil
-		case exchange:
+		if feature == Exchange {
 			left = old.serial
-		case old != nil && h.fs.contains(old, h.inode):
-			err = syscall.ENOTEMPTY
-		case old != nil:
-			err = removable(old, n.isDir())
+		} else if old != nil {
+			old.removedOutside = !h.hooked
 		}
-		if err == nil {
-			bindings := []binding{{to.inode.serial, newName, n.serial}, {h.inode.serial, name, left}}
-			h.fs.bind(h.m.stamp(), bindings, h.anchors(to)...)
-		}
-		return err
+		bindings := []binding{{to.inode.serial, newName, n.serial}, {h.inode.serial, name, left}}
+		h.fs.bind(h.m.stamp(), bindings, h.anchors(to)...)
+		h.fs.moved(n, h.at(name), to.at(newName))
+		return nil
 	})
+}
+
+// renamable returns what the two names denote, or the first error that Linux finds.
+func (h *handle) renamable(name string, to *handle, newName string, feature Feature) (n, old *inode, err error) {
+	if err := h.canJoin(to); err != nil {
+		return nil, nil, err
+	}
+	n, fromErr := h.lookup(name)
+	old, err = to.lookup(newName)
+	exchange := feature == Exchange
+	switch {
+	case errors.Is(err, syscall.ENOTDIR):
+	case fromErr != nil:
+		err = fromErr
+	case n == nil:
+		err = syscall.ENOENT
+	case err != nil:
+	case old != nil && feature == NoReplace:
+		err = syscall.EEXIST
+	case old == nil && exchange:
+		err = syscall.ENOENT
+	case h.fs.contains(n, to.inode), exchange && h.fs.contains(old, h.inode):
+		err = syscall.EINVAL
+	case old == n:
+		return n, old, nil
+	case n.isMountPoint(), exchange && old.isMountPoint():
+		err = syscall.EBUSY
+	case exchange:
+	case old != nil && h.fs.contains(old, h.inode):
+		err = syscall.ENOTEMPTY
+	case old != nil:
+		err = removable(old, n.isDir())
+	}
+	return n, old, cmp.Or(err, h.fs.require(feature), h.fs.acceptable(newName))
 }
 
 func (h *handle) List() (entries []hdd.Entry, err error) {
@@ -232,6 +300,7 @@ func (h *handle) List() (entries []hdd.Entry, err error) {
 		if _, err := h.lookup("any"); err != nil {
 			return err
 		}
+		h.listed = true
 		for _, name := range slices.Sorted(maps.Keys(h.inode.entries)) {
 			n := h.fs.inodes[h.inode.entries[name]]
 			entries = append(entries, hdd.Entry{Name: name, Inode: n.number, Type: n.kind()})

@@ -47,6 +47,9 @@ func (d *disk) SyncAll() error {
 	d.m.mu.Lock()
 	defer d.m.mu.Unlock()
 	if fault == nil {
+		for _, h := range d.m.fs.remoteHandles {
+			h.syncedTimes()
+		}
 		d.m.fs.syncAll()
 		return nil
 	}
@@ -63,14 +66,27 @@ type handle struct {
 	name   string
 	access hdd.Access
 	closed bool
+
+	// These matter to a network file system.
+	place         place // the name that it was opened by, which follows renames
+	listed, wrote bool
 }
+
+func (h *handle) at(name string) place { return place{h.inode.serial, name} }
 
 func (h *handle) opened(n *inode, name string, access hdd.Access) *handle {
 	n.handles++
 	if h.hooked {
 		h.m.open++
 	}
-	return &handle{disk: h.disk, fs: h.fs, inode: n, name: name, access: access}
+	file := &handle{disk: h.disk, fs: h.fs, inode: n, name: name, access: access, place: h.at(name)}
+	if name == "." {
+		file.place = h.place
+	}
+	if h.remote() {
+		h.fs.remoteHandles = append(h.fs.remoteHandles, file)
+	}
+	return file
 }
 
 func (h *handle) Close() error {
@@ -86,6 +102,9 @@ func (h *handle) Close() error {
 	if h.hooked {
 		h.m.open--
 	}
+	if h.remote() {
+		h.letGo()
+	}
 	h.inode.handles--
 	h.fs.release(h.inode)
 	return nil
@@ -96,13 +115,35 @@ func (h *handle) attempt(c Call, need hdd.Access, body func(fault error) error) 
 	if c.Name == "" {
 		c.Name = h.name
 	}
+	c.handle, c.need = h, need
 	fault := h.announce(c)
 	h.m.mu.Lock()
 	defer h.m.mu.Unlock()
 	if h.closed || h.access < need {
 		return syscall.EBADF
 	}
+	if err := h.reach(c.Op, need); err != nil {
+		return err
+	}
+	if c.Effect == Writes && h.refusal() != nil {
+		return h.refusal()
+	}
+	h.inode.settle(h.m.now)
 	return body(fault)
+}
+
+func (h *handle) refusal() error {
+	if h.hooked && h.fs.Refusal != 0 {
+		return h.fs.Refusal
+	}
+	return nil
+}
+
+// sent ends a change of attributes or size, which a client sends at once, behind the file's pages.
+func (h *handle) sent() {
+	if h.fs.Personality.Remote() {
+		h.inode.sync()
+	}
 }
 
 // do runs body under the lock, unless the call meets a fault.
@@ -125,6 +166,7 @@ func (h *handle) Sync() error {
 			h.inode.forgetPages()
 			return fault
 		}
+		h.syncedTimes()
 		h.inode.sync()
 		if h.inode.isDir() {
 			h.fs.syncEntries(h.inode)
@@ -140,9 +182,12 @@ func (h *handle) SyncData() error {
 			h.inode.forgetPages()
 			return fault
 		}
+		h.syncedTimes()
 		history := h.inode.history
 		h.inode.sync()
-		h.inode.history = history
+		if !h.fs.Personality.Remote() {
+			h.inode.history = history
+		}
 		return nil
 	})
 }

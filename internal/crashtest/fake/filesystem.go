@@ -42,6 +42,11 @@ type fileSystem struct {
 	lastNumber  uint64
 	freeNumbers []uint64
 	usedPages   int64
+	boots       uint64
+
+	remoteHandles []*handle // those that the client of a server has open
+	doomed        []doom
+	lastHidden    uint32 // numbers the .nfs names
 }
 
 func newFileSystem(opts Options, now hdd.Time) *fileSystem {
@@ -104,17 +109,22 @@ func (fs *fileSystem) bind(now hdd.Time, bindings []binding, anchors ...*inode) 
 		if old := fs.inodes[dir.entries[b.name]]; old != nil {
 			concern(resource{number: old.number})
 			old.links--
-			old.change(now, nil)
+			fs.relinked(old, now)
 			replaced = append(replaced, old)
 		}
 		if n := fs.inodes[b.inode]; n != nil {
 			concern(resource{number: n.number})
 			n.links++
 			n.parent = b.dir
-			n.change(now, nil)
+			fs.relinked(n, now)
 		}
 		b.applyTo(dir.entries)
-		dir.modified(now)
+		if !fs.StillDirectories {
+			dir.modified(now)
+		}
+		if fs.Personality.Remote() {
+			dir.syncAttributes()
+		}
 	}
 	for _, old := range replaced {
 		if old.links == 0 && old.isDir() {
@@ -122,7 +132,21 @@ func (fs *fileSystem) bind(now hdd.Time, bindings []binding, anchors ...*inode) 
 		}
 		fs.release(old)
 	}
-	fs.unsynced = append(fs.unsynced, op)
+	if fs.Personality.Remote() {
+		fs.commit(op)
+	} else {
+		fs.unsynced = append(fs.unsynced, op)
+	}
+}
+
+// relinked moves the ctime of an inode that has gained or lost a name.
+func (fs *fileSystem) relinked(n *inode, now hdd.Time) {
+	if fs.Personality != ExFAT {
+		n.change(now, nil)
+	}
+	if fs.Personality.Remote() {
+		n.syncAttributes()
+	}
 }
 
 func (b binding) applyTo(entries map[string]serial) {
@@ -198,6 +222,7 @@ func (fs *fileSystem) syncAll() {
 func (fs *fileSystem) clone() *fileSystem {
 	c := *fs
 	c.inodes, c.unsynced = make(map[serial]*inode, len(fs.inodes)), slices.Clone(fs.unsynced)
+	c.remoteHandles, c.doomed = nil, slices.Clone(fs.doomed)
 	for s, n := range fs.inodes {
 		c.inodes[s] = n.clone()
 	}
@@ -242,7 +267,10 @@ func (fs *fileSystem) survivingBindings(l luck) map[serial][]binding {
 }
 
 func (fs *fileSystem) afterPowerCut(names, data, meta luck) *fileSystem {
-	after := &fileSystem{Options: fs.Options, inodes: map[serial]*inode{}, lastSerial: fs.lastSerial, lastNumber: fs.lastNumber}
+	after := &fileSystem{
+		Options: fs.Options, inodes: map[serial]*inode{},
+		lastSerial: fs.lastSerial, lastNumber: fs.lastNumber, boots: fs.boots + 1,
+	}
 	kept := fs.survivingBindings(names)
 	var reach func(s, parent serial)
 	reach = func(s, parent serial) {
@@ -250,7 +278,7 @@ func (fs *fileSystem) afterPowerCut(names, data, meta luck) *fileSystem {
 		if n == nil {
 			n = fs.inodes[s].afterPowerCut(data, meta)
 			after.inodes[s] = n
-			if fs.UnstableInodes {
+			if !fs.StableInodes() {
 				// sshfs counts up from the start again, so old numbers denote other files.
 				n.number = uint64(len(after.inodes) + 1)
 				after.lastNumber = max(after.lastNumber, n.number)

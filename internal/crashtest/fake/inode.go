@@ -70,6 +70,11 @@ type inode struct {
 	rdev   uint64
 	target string
 	parent serial // of a directory
+	volume serial // the root of the nested file system that it is on, if any
+
+	entered        bool // the client has looked into the directory since it started
+	removedOutside bool // the last name that it lost was taken by an outsider
+	smb            smbTimes
 
 	links, syncedLinks int // names that lead here
 	handles            int
@@ -103,8 +108,11 @@ func (n *inode) sync() {
 	for _, e := range n.unsynced {
 		n.syncedContent.apply(e)
 	}
-	n.history, n.unsynced = []attributes{n.attr()}, nil
+	n.unsynced = nil
+	n.syncAttributes()
 }
+
+func (n *inode) syncAttributes() { n.history = []attributes{n.attr()} }
 
 func (n *inode) forgetPages() {
 	n.unsynced = slices.DeleteFunc(n.unsynced, func(e edit) bool { return e.page != nil })
@@ -146,7 +154,7 @@ func (n *inode) afterPowerCut(data, meta luck) *inode {
 		c.apply(truncation(c.size))
 	}
 	return &inode{
-		serial: n.serial, number: n.number, rdev: n.rdev, target: n.target,
+		serial: n.serial, number: n.number, rdev: n.rdev, target: n.target, volume: n.volume,
 		history: []attributes{n.history[meta.prefix(len(n.history)-1)]},
 		content: c, syncedContent: c.clone(),
 	}

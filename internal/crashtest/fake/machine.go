@@ -1,12 +1,3 @@
-// Package fake is a computer that can lose power: an SSD and a backing
-// directory in memory, which keep what was synced apart from what was not.
-//
-//	m := fake.New(fake.Options{})
-//	... run on m.Store() and m.Disk() ...
-//	after := m.PowerCut(seed) // another machine; m runs on
-//
-// One lock covers both devices, so an image is of one instant, and everything is
-// safe for concurrent use. Given the same calls and seeds, all results are the same.
 package fake
 
 import (
@@ -49,6 +40,10 @@ type Call struct {
 	Off, Length int64
 	// Directory is set for the Sync of one, which can lose no file's pages.
 	Directory bool
+
+	handle  *handle
+	need    hdd.Access
+	request *request // nil unless the call changes backing
 }
 
 // Hook runs before each call that can fail, with no lock held. It may block, and
@@ -59,18 +54,12 @@ type Call struct {
 type Hook func(Call) error
 
 // Short is an error for a Hook to return. A WriteAt then stores half of its bytes before it fails.
+// On backing it stops at the start of the sector if it would otherwise leave old bytes after the new:
+// Linux copies a buffered write page by page, and fails between two pages.
 type Short struct{ Errno syscall.Errno }
 
 func (s Short) Error() string { return "short write: " + s.Errno.Error() }
 func (s Short) Unwrap() error { return s.Errno }
-
-// Options shape the backing file system.
-type Options struct {
-	// Capacity is its room for file data, in bytes. 0 stands for 1 TiB.
-	Capacity int64
-	// UnstableInodes makes it like sshfs: no Birth, and new inode numbers after a power cut.
-	UnstableInodes bool
-}
 
 // Machine holds the two devices and a clock.
 type Machine struct {
@@ -89,7 +78,7 @@ func New(opts Options) *Machine {
 		opts.Capacity = 1 << 40
 	}
 	m := &Machine{now: time.Unix(1_700_000_000, 0), flash: new(flash)}
-	m.fs = newFileSystem(opts, m.stamp())
+	m.fs = newFileSystem(opts, opts.serverTime(m.tick()))
 	return m
 }
 
@@ -103,12 +92,11 @@ func (m *Machine) Disk() hdd.Disk { return newDisk(m, true) }
 // are not counted, hooked or failed.
 func (m *Machine) Outsider() hdd.Disk { return newDisk(m, false) }
 
-// Now is the clock that stamps the files. It advances with each reading.
+// Now is our clock, which stamps the files unless Options.ClockOffset is set. It advances with each reading.
 func (m *Machine) Now() time.Time {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.stamp()
-	return m.now
+	return m.tick()
 }
 
 // Advance lets time pass.
@@ -118,10 +106,12 @@ func (m *Machine) Advance(d time.Duration) {
 	m.now = m.now.Add(d)
 }
 
-func (m *Machine) stamp() hdd.Time {
+func (m *Machine) tick() time.Time {
 	m.now = m.now.Add(time.Microsecond)
-	return hdd.Time{Sec: m.now.Unix(), Nsec: uint32(m.now.Nanosecond())}
+	return m.now
 }
+
+func (m *Machine) stamp() hdd.Time { return m.fs.serverTime(m.tick()) }
 
 // OpenHandles counts the handles that came from Disk and are not closed, the root aside.
 func (m *Machine) OpenHandles() int {
@@ -176,11 +166,16 @@ func (m *Machine) PowerCut(seed uint64) *Machine {
 		}
 		return luck{rng, shares[rng.IntN(len(shares))]}
 	}
-	return &Machine{
-		now:   m.now.Add(time.Second),
-		flash: m.flash.afterPowerCut(draw()),
-		fs:    m.fs.afterPowerCut(draw(), draw(), draw()),
+	after := &Machine{now: m.now.Add(time.Second), flash: m.flash.afterPowerCut(draw())}
+	fs, now := m.fs, m.fs.serverTime(after.now)
+	if fs.Personality.Remote() {
+		fs = fs.disconnected(now, true)
 	}
+	after.fs = fs.afterPowerCut(draw(), draw(), draw())
+	if fs.Personality == ExFAT {
+		after.fs.forgetTimes(now)
+	}
+	return after
 }
 
 // Kill returns the machine as the next process finds it after kill -9: every
@@ -189,7 +184,8 @@ func (m *Machine) PowerCut(seed uint64) *Machine {
 func (m *Machine) Kill() *Machine {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return &Machine{now: m.now.Add(time.Second), flash: m.flash.clone(), fs: m.fs.clone()}
+	now := m.now.Add(time.Second)
+	return &Machine{now: now, flash: m.flash.clone(), fs: m.fs.disconnected(m.fs.serverTime(now), false)}
 }
 
 // DeleteCache leaves the store empty. Nothing may be using it.
