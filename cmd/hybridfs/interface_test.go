@@ -35,7 +35,8 @@ func TestCommandsFlagsAndDefaultsAreKept(t *testing.T) {
 			metrics allow-other=false read-only=false f,foreground=false o,options`,
 		"umount unmount": "f,force=false l,lazy=false", "stats": "json=false", "top": "interval=1s n,count=0",
 		"flush": "", "warm": "", "evict": "", "pin": "", "unpin": "",
-		"check": "cache", "recover": "cache list=false to discard=false", "profile": "duration=10s", "manual": "man",
+		"conflicts": "json=false cache", "resolve": "ours=false theirs=false no-backup=false",
+		"check": "cache", "recover": "cache list=false to discard=false adopt=false", "profile": "duration=10s", "manual": "man",
 		"sim": `policy cache-size format=auto json=false csv=false report endurance=600TB write-policy=through
 			writeback-delay=5s flush-order=ascending wear-budget flash-model=ssd ram-size ram-policy=sac queue-depth=1
 			container-size spare warmup alpha=0.5 jobs`,

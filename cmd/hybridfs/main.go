@@ -99,7 +99,8 @@ The exit status is 0 on success, 2 on wrong usage and 1 otherwise.`,
 	).Replace(root.UsageTemplate()))
 	root.AddCommand(newMountCommand(), newUmountCommand(), newStatsCommand(), newTopCommand())
 	root.AddCommand(newSteerCommands()...)
-	root.AddCommand(newCheckCommand(), newRecoverCommand(), newSimCommand(), newBenchCommand())
+	root.AddCommand(newConflictsCommand(), newResolveCommand(), newCheckCommand(), newRecoverCommand())
+	root.AddCommand(newSimCommand(), newBenchCommand())
 	root.AddCommand(newProfileCommand(), newManualCommand())
 	return root
 }

@@ -1,8 +1,10 @@
 // Package cachedir manages the directory that holds a cache:
 //
-//	cache          the flash log
-//	hybridfs.log   what a daemon in the background logs; hybridfs.log.1 is older
-//	set-aside/     our versions of files that someone else changed in backing
+//	cache            the flash log
+//	hybridfs.log     what a daemon in the background logs; hybridfs.log.1 is older
+//	set-aside/       our versions of files that someone else changed in backing
+//	set-aside.info/  their descriptions, and copies that are not complete yet
+//	displaced/       what those versions overwrote when the user put them in place
 //
 // A lock on the directory itself keeps out a second process. Revocations are
 // the one thing kept elsewhere, since they must outlast the SSD.
@@ -28,7 +30,10 @@ import (
 const (
 	storeName = "cache"
 	logName   = "hybridfs.log"
-	asideName = "set-aside"
+
+	asideName     = "set-aside"
+	asideInfoName = "set-aside.info"
+	displacedName = "displaced"
 
 	// DefaultPercent is the share of the free space that a new cache takes unless told otherwise.
 	DefaultPercent = 10
@@ -75,6 +80,7 @@ func Create(path string) (*Dir, error) {
 		d.Abandon()
 		return nil, describe(path, err)
 	}
+	Aside(path).Sweep()
 	return d, nil
 }
 
@@ -95,6 +101,9 @@ func Open(path string, write bool) (*Dir, error) {
 	if err != nil {
 		d.Close()
 		return nil, describe(path, err)
+	}
+	if write {
+		Aside(path).Sweep()
 	}
 	return d, nil
 }
@@ -128,6 +137,10 @@ func syncDir(path string) error {
 	if err != nil {
 		return err
 	}
+	return syncAndClose(dir)
+}
+
+func syncAndClose(dir *os.File) error {
 	defer dir.Close()
 	if err := dir.Sync(); !errors.Is(err, unix.EINVAL) {
 		return err
@@ -168,7 +181,7 @@ func (d *Dir) vet() error {
 	if err != nil {
 		return err
 	}
-	ours := []string{storeName, logName, logName + ".1", asideName, "lost+found"}
+	ours := []string{storeName, logName, logName + ".1", asideName, asideInfoName, displacedName, "lost+found"}
 	foreign := slices.ContainsFunc(names, func(name string) bool { return !slices.Contains(ours, name) })
 	exists := d.holdsCache()
 	if info.Mode()&fs.ModeSticky != 0 || foreign && (!exists || info.Mode()&0o022 != 0) {
@@ -229,4 +242,14 @@ func (d *Dir) Close() {
 	if d.lock != nil {
 		d.lock.Close()
 	}
+}
+
+// InUse reports whether a mount, or a recovery, holds a cache directory.
+func InUse(path string) bool {
+	dir, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer dir.Close()
+	return errors.Is(unix.Flock(int(dir.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
 }

@@ -101,11 +101,9 @@ func TestSetAsideOverwritesNothingAndStaysInside(t *testing.T) {
 		{long, long[:253] + ".1"},
 		{strings.Repeat(long+"/", 20) + "deep", "deep"},
 	} {
-		file, err := d.SetAside(c.path)
-		require.NoError(t, err)
-		require.NoError(t, file.Close())
-		assert.Equal(t, filepath.Join(d.Path(), asideName, c.want), file.Name())
-		made = append(made, file.Name())
+		savedAs := keep(t, Aside(d.Path()), whole(c.path, "x"), "x")
+		assert.Equal(t, filepath.Join(d.Path(), asideName, c.want), savedAs)
+		made = append(made, savedAs)
 	}
 	assert.ElementsMatch(t, made, d.AsideFiles())
 }

@@ -48,6 +48,10 @@ const (
 	CPUProfile       Op = "cpu-profile"
 	HeapProfile      Op = "heap-profile"
 	GoroutineProfile Op = "goroutine-profile"
+	// Conflicts replies with CacheDir and Held.
+	Conflicts Op = "conflicts"
+	// AcceptBacking settles what is held of Path in favour of backing.
+	AcceptBacking Op = "accept-backing"
 
 	// These act on Node, a file or a tree.
 	Flush Op = "flush"
@@ -58,7 +62,7 @@ const (
 )
 
 const (
-	maxRequestBytes = 1 << 10
+	maxRequestBytes = 256 << 10 // a path may be far longer than PATH_MAX
 	maxReplyBytes   = 64 << 20
 
 	// MinDuration and MaxDuration bound Request.Duration.
@@ -71,6 +75,15 @@ type Request struct {
 	Op       Op            `json:"op"`
 	Node     uint64        `json:"node,omitempty"`
 	Duration time.Duration `json:"duration,omitempty"`
+	// Path is relative to the mount point. Paths are bytes, which JSON carries whatever they are.
+	Path []byte `json:"path,omitempty"`
+}
+
+// Held is a conflict that has no copy outside the cache.
+type Held struct {
+	Path   []byte `json:"path"`
+	Reason string `json:"reason"`
+	Error  string `json:"error,omitempty"`
 }
 
 // Reply is progress or, if Final, the outcome.
@@ -85,6 +98,9 @@ type Reply struct {
 	Stats   *stats.Mount `json:"stats,omitempty"`
 	Busiest []stats.Busy `json:"busiest,omitempty"`
 	Data    []byte       `json:"data,omitempty"`
+
+	CacheDir []byte `json:"cache_dir,omitempty"`
+	Held     []Held `json:"held,omitempty"`
 }
 
 func readRequest(r io.Reader) (Request, error) {
@@ -101,7 +117,11 @@ func readRequest(r io.Reader) (Request, error) {
 
 func (r Request) validate() error {
 	switch r.Op {
-	case Status, Await, Stop, HeapProfile, GoroutineProfile:
+	case Status, Await, Stop, HeapProfile, GoroutineProfile, Conflicts:
+	case AcceptBacking:
+		if len(r.Path) == 0 {
+			return errors.New("bad request: it names no path")
+		}
 	case Watch, CPUProfile:
 		if r.Duration < MinDuration || r.Duration > MaxDuration {
 			return fmt.Errorf("%v is not between %v and %v", r.Duration, MinDuration, MaxDuration)

@@ -21,17 +21,39 @@ type Inspection struct {
 // Check verifies an unmounted cache, and changes nothing.
 func Check(cacheDir string) (Inspection, error) { return inspect(cacheDir, volume.Check) }
 
-// Salvage copies a cache's dirty data to files below a directory, and leaves the cache as it is.
-func Salvage(cacheDir, to string) (Inspection, error) {
-	return inspect(cacheDir, func(store flashdev.Store) (volume.Report, error) {
+// Salvaged is a copy that Salvage made.
+type Salvaged struct {
+	volume.Version
+	File string
+}
+
+// Salvage copies a cache's dirty data to files below a directory, and leaves the
+// cache as it is. It returns the copies that it made even if it fails.
+func Salvage(cacheDir, to string) (found Inspection, copies []Salvaged, err error) {
+	found, err = inspect(cacheDir, func(store flashdev.Store) (volume.Report, error) {
 		if err := os.MkdirAll(to, 0o700); err != nil {
 			return volume.Report{}, err
 		}
 		return volume.Salvage(store, func(path string) (volume.AsideFile, error) {
-			file, err := cachedir.CreateBelow(to, path)
-			return plainAside{file}, err
+			file, err := cachedir.Below(to).Create(path)
+			return salvageFile{file, &copies}, err
 		})
 	})
+	return found, copies, err
+}
+
+// salvageFile adds itself to a list when it is kept.
+type salvageFile struct {
+	volume.AsideFile
+	kept *[]Salvaged
+}
+
+func (f salvageFile) Keep(v volume.Version) (string, error) {
+	savedAs, err := f.AsideFile.Keep(v)
+	if err == nil {
+		*f.kept = append(*f.kept, Salvaged{v, savedAs})
+	}
+	return savedAs, err
 }
 
 func inspect(cacheDir string, read func(flashdev.Store) (volume.Report, error)) (Inspection, error) {

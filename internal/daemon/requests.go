@@ -35,12 +35,20 @@ func (d *Daemon) handle(ctx context.Context, req control.Request, send sender) (
 		data, err := profile(ctx, req)
 		return control.Reply{Data: data}, err
 	}
-	return control.Reply{}, d.withVolume(ctx, func(ctx context.Context) error {
-		if req.Op == control.Watch {
+	var reply control.Reply
+	err := d.withVolume(ctx, func(ctx context.Context) error {
+		switch req.Op {
+		case control.Watch:
 			return d.watch(ctx, req.Duration, send)
+		case control.Conflicts:
+			reply = d.conflicts()
+			return nil
+		case control.AcceptBacking:
+			return d.acceptBacking(string(req.Path))
 		}
 		return d.steer(ctx, req, send)
 	})
+	return reply, err
 }
 
 // withVolume runs use while the volume is open, and ends its context when the volume is to close.
