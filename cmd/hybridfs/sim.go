@@ -45,8 +45,11 @@ func runSim(cmd *cobra.Command, s *simSettings, path string) error {
 	if err := checkReportPath(s.reportPath, path); err != nil {
 		return err
 	}
+	if err := trace.CheckColumns(s.format, s.columns); err != nil {
+		return usageErrorf("%v", err)
+	}
 	bar := newProgress(cmd.ErrOrStderr())
-	spool, err := spoolTrace(cmd, path, s.format, bar)
+	spool, err := spoolTrace(cmd, path, s, bar)
 	if path == "-" {
 		path = "standard input"
 	}
@@ -58,6 +61,12 @@ func runSim(cmd *cobra.Command, s *simSettings, path string) error {
 		return err
 	}
 
+	// CSV has no place for the notes, and a doubt about units should not wait for the end of a long run.
+	if s.csv || spool.Accesses > longTrace {
+		for _, note := range spool.Notes {
+			say(cmd.ErrOrStderr(), "hybridfs: %s", note)
+		}
+	}
 	if spool.Accesses > longTrace {
 		// The heap is then a few large arrays: cheap to collect, and too large to let double.
 		defer debug.SetGCPercent(debug.SetGCPercent(25))
@@ -75,9 +84,6 @@ func runSim(cmd *cobra.Command, s *simSettings, path string) error {
 		write = report.JSON
 	} else if s.csv {
 		write = report.CSV
-		for _, note := range spool.Notes { // CSV has no place for them
-			say(cmd.ErrOrStderr(), "hybridfs: %s", note)
-		}
 	}
 	if s.reportPath != "" {
 		page.MountFlags = s.mountFlags(cmd.Flags())
@@ -133,7 +139,7 @@ func writeReport(path string, page *report.Page) error {
 	return os.WriteFile(path, html.Bytes(), 0o666)
 }
 
-func spoolTrace(cmd *cobra.Command, path string, format trace.Format, bar *progress) (*trace.Spool, error) {
+func spoolTrace(cmd *cobra.Command, path string, s *simSettings, bar *progress) (*trace.Spool, error) {
 	source := &countingReader{Reader: cmd.InOrStdin()}
 	var total int64
 	if path != "-" {
@@ -148,7 +154,7 @@ func spoolTrace(cmd *cobra.Command, path string, format trace.Format, bar *progr
 		}
 	}
 	defer bar.keepDrawing(func() { bar.show("Reading", source.bytes.Load(), total) })()
-	reader, err := trace.NewReader(source, format)
+	reader, err := trace.NewReader(source, s.format, s.columns...)
 	if err != nil {
 		return nil, err
 	}

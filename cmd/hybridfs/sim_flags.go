@@ -30,6 +30,7 @@ type simSettings struct {
 	policies   []sim.Policy
 	sizes      []sim.Size
 	format     trace.Format
+	columns    []string
 	json, csv  bool
 	reportPath string
 	endurance  int64
@@ -44,6 +45,8 @@ func (s *simSettings) define(cmd *cobra.Command) {
 	parsedFlag(f, &s.sizes, parseSimSizes, "cache-size", "LIST", "",
 		"capacities, in bytes or as a share of the trace's distinct blocks; spare space comes on top (default "+simSizes+", and more for a report)")
 	parsedFlag(f, &s.format, trace.ParseFormat, "format", "NAME", "auto", "the trace's format: "+trace.FormatNames())
+	parsedFlag(f, &s.columns, trace.ParseColumns, "columns", "LIST", "",
+		"the names of the trace's columns, in place of a header, such as time_ms,device,offset_bytes,size_bytes,is_read")
 	f.BoolVar(&s.json, "json", false, "print JSON")
 	f.BoolVar(&s.csv, "csv", false, "print CSV")
 	cmd.MarkFlagsMutuallyExclusive("json", "csv")

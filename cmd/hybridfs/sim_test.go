@@ -91,6 +91,8 @@ func TestSimFailsWithOneLineAndTheRightStatus(t *testing.T) {
 		{exitUsage, "unknown policy", []string{"--policy=best", good}},
 		{exitUsage, "write a size", []string{"--cache-size=big", good}},
 		{exitUsage, "unknown trace format", []string{"--format=xml", good}},
+		{exitUsage, "name each column", []string{"--columns=all", good}},
+		{exitUsage, "no columns to name", []string{"--columns=offset,size", "--format=fio", good}},
 		{exitUsage, "csv", []string{"--json", "--csv", good}},
 		{exitUsage, "below 100%", []string{"--warmup=100%", good}},
 		{exitUsage, "overwrite the trace", []string{"--report", good, good}},
@@ -113,4 +115,25 @@ func TestSimPrintsNotesBesideCSV(t *testing.T) {
 	require.Zero(t, status)
 	assert.Equal(t, 2, strings.Count(stdout, "\n"))
 	assert.Contains(t, stderr, "taken for a heading")
+}
+
+func TestSimDoubtsUnitsUntilTheColumnsStateThem(t *testing.T) {
+	path := saveTrace(t, "0.5 0 4096 4096 1\n1.5 0 8192 4096 0\n")
+	status, stdout, stderr := trySim("--policy=lru", path)
+	require.Zero(t, status, stderr)
+	assert.Contains(t, stdout, "Warning: the offsets were read as sectors")
+
+	status, stdout, stderr = trySim("--policy=lru", "--columns=time_ms,device,offset_bytes,size_bytes,is_read", path)
+	require.Zero(t, status, stderr)
+	assert.Contains(t, stdout, " 2 block accesses")
+	assert.NotContains(t, stdout, "Warning")
+}
+
+func TestSimReplaysAFioLogWithEveryPolicy(t *testing.T) {
+	path := saveTrace(t, "fio version 2 iolog\nf write 0 8192\nf sync 0 0\nf trim 0 4096\nf read 0 8192\n")
+	results := simResults(t, path, "--policy=lru,min,blike", "--cache-size=4MiB", "--write-policy=flush")
+	require.Len(t, results, 3)
+	for _, r := range results {
+		assert.EqualValues(t, 1, r.ReadHits, "%s: the trimmed block misses, and the other hits", r.Policy)
+	}
 }

@@ -12,7 +12,7 @@ import (
 // The columns of blkparse's default output, with maj,min as two.
 const (
 	blkMajor = iota
-	_
+	blkMinor
 	blkCPU
 	blkSequence
 	blkSeconds
@@ -24,37 +24,50 @@ const (
 	blkSectors
 )
 
-// newBlkparse counts a request when it is queued. The other actions repeat it.
-func newBlkparse([]line) parser {
-	inSummary := false
-	return func(f *fields) (e entry, ok bool) {
-		if first := f.values[0]; len(first) > 0 && !isDigit(first[0]) {
-			if inSummary = inSummary || opensSummary(f); inSummary {
-				return e, false
-			}
-		} else if major, minor, joined := bytes.Cut(first, []byte{','}); joined {
-			f.values = slices.Replace(f.values, 0, 1, major, minor)
-		}
-		inSummary = false
-		if !f.count(blkRWBS+1, math.MaxInt) {
-			return e, false
-		}
-		e.File = deviceVolume(f, blkMajor)
-		f.whole(blkCPU, "the CPU")
-		f.whole(blkSequence, "the sequence number")
-		e.at = f.decimal(blkSeconds, "the time", time.Second)
-		f.whole(blkPID, "the pid")
-		if action := f.values[blkAction]; len(action) > 2 || !consistsOf(action, "ABCDFGIMPQRSTUXabcdfgimpqrstux") {
-			f.reject(blkAction, "the action", "one of blkparse's")
-		}
-		if !f.is(blkAction, "q") {
-			return e, false
-		}
-		return parseQueued(f, e)
-	}
+const blkActions = "ABCDFGIMPQRSTUXabcdfgimpqrstux"
+
+type blkparseParser struct {
+	stageFilter
+	inSummary bool
 }
 
-func parseQueued(f *fields, e entry) (entry, bool) {
+func newBlkparse(sample []line) parser {
+	p := &blkparseParser{stageFilter: newStageFilter()}
+	p.lookAhead(p, fields{}, sample)
+	p.inSummary = false
+	return p
+}
+
+func (p *blkparseParser) parse(f *fields) (e entry, ok bool) {
+	first := f.values[0]
+	// The name of a process, which opens its totals, may start with a digit as an event does.
+	if len(first) > 0 && !isDigit(first[0]) || len(f.values) <= blkRWBS && bytes.HasSuffix(f.values[len(f.values)-1], []byte{')'}) {
+		if p.inSummary = p.inSummary || opensSummary(f); p.inSummary {
+			return e, false
+		}
+	} else if major, minor, joined := bytes.Cut(first, []byte{','}); joined {
+		f.values = slices.Replace(f.values, 0, 1, major, minor)
+	}
+	p.inSummary = false
+	if !f.count(blkRWBS+1, math.MaxInt) {
+		return e, false
+	}
+	e.File = volume(f, blkMajor, "the major number")<<32 | volume(f, blkMinor, "the minor number")
+	f.whole(blkCPU, "the CPU")
+	f.whole(blkSequence, "the sequence number")
+	e.at = f.decimal(blkSeconds, "the time", time.Second)
+	f.whole(blkPID, "the pid")
+	stage, ok := p.admits(f, blkAction)
+	if !ok {
+		return e, false
+	}
+	if e, ok = parseExtent(f, e); ok {
+		p.count(stage)
+	}
+	return e, ok
+}
+
+func parseExtent(f *fields, e entry) (entry, bool) {
 	switch rwbs := f.values[blkRWBS]; {
 	case !consistsOf(rwbs, "ABDEFMNRSUWabdefmnrsuw"):
 		f.reject(blkRWBS, "the RWBS field", "a set of blkparse's flags")
@@ -82,12 +95,23 @@ func parseQueued(f *fields, e entry) (entry, bool) {
 	return e, e.Length > 0
 }
 
-// opensSummary recognises "CPU0 (sda):", "Total (8,0):", "java (4020)" and "Input file ... added".
+// opensSummary recognises "CPU0 (sda):", "Total (8,0):", "Web Content (4020)",
+// "Input file ... added", and the "=== sda ===" of blktrace itself.
 func opensSummary(f *fields) bool {
-	return len(f.values) > 1 && (startsWith(f.values[1], "(") || f.is(0, "input") && f.is(1, "file") ||
-		f.is(0, "throughput") || f.is(0, "events"))
+	if len(f.values) < 2 {
+		return false
+	}
+	return startsWith(f.values[1], "(") || f.is(0, "input") && f.is(1, "file") || f.is(0, "throughput") || f.is(0, "events") || f.is(0, "===") ||
+		slices.ContainsFunc(f.values, func(v []byte) bool { return len(v) > 1 && v[0] == '(' && isDigit(v[1]) })
 }
 
-func consistsOf(text []byte, letters string) bool {
-	return len(text) > 0 && len(bytes.TrimLeft(text, letters)) == 0
+// hasExtents reports whether a line is blkparse's default output beyond doubt, whatever a header calls its columns.
+func hasExtents(sample []line) bool {
+	p := newBlkparse(sample)
+	var f fields
+	return slices.ContainsFunc(sample, func(l line) bool {
+		f.split(l.text)
+		_, ok := p.parse(&f)
+		return ok && f.err == nil
+	})
 }

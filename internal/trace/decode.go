@@ -19,26 +19,50 @@ import (
 // sniffBytes covers every signature below; tar's lies furthest in.
 const sniffBytes = 512
 
-// decode turns a file as it was saved into UTF-8 text.
-func decode(src io.Reader) (io.Reader, error) {
-	plain, err := decompress(bufio.NewReaderSize(src, 64<<10))
+// content is a file without its compression and its archive.
+type content struct {
+	io.Reader
+	head   []byte // the first bytes, which Reader still gives
+	member string // its name in a tar archive, if it came from one
+}
+
+func unpack(src io.Reader) (c content, err error) {
+	if c.head, c.Reader, err = sniff(bufio.NewReaderSize(src, 64<<10)); err != nil {
+		return c, err
+	}
+	// Records have no signature, and their first bytes may happen to be a compressor's.
+	// It takes a full head of them to outweigh one.
+	if _, ok := recordLayoutOf(c.head); ok && len(c.head) == sniffBytes {
+		return c, nil
+	}
+	plain, err := decompress(c.head, c.Reader)
 	if err != nil {
-		return nil, err
+		return c, err
 	}
-	head, text, err := sniff(plain)
+	if c.head, c.Reader, err = sniff(plain); err != nil || !isTar(c.head) {
+		return c, err
+	}
+	member, err := openTar(c.Reader)
 	if err != nil {
+		return c, err
+	}
+	c.member = member.name
+	c.head, c.Reader, err = sniff(member)
+	return c, err
+}
+
+// text returns the content as UTF-8.
+func (c content) text() (io.Reader, error) {
+	if err := refuseBinary(c.head); err != nil {
 		return nil, err
 	}
-	if err := refuseBinary(head); err != nil {
-		return nil, err
+	if enc := encodingOf(c.head); enc != nil {
+		return enc.NewDecoder().Reader(c), nil
 	}
-	if enc := encodingOf(head); enc != nil {
-		return enc.NewDecoder().Reader(text), nil
+	if bytes.IndexByte(c.head, 0) >= 0 {
+		return nil, fmt.Errorf("the file holds binary data that looks like neither %s nor %s; if it is one, name it with --format", oracleFormat, vscsiFormat)
 	}
-	if bytes.IndexByte(head, 0) >= 0 {
-		return nil, errors.New("the file holds binary data, not a text trace")
-	}
-	return text, nil
+	return c.Reader, nil
 }
 
 // sniff returns the first bytes of src, and a reader that starts with them again.
@@ -53,11 +77,7 @@ func sniff(src io.Reader) ([]byte, io.Reader, error) {
 	return head, io.MultiReader(bytes.NewReader(head), src), nil
 }
 
-func decompress(src io.Reader) (io.Reader, error) {
-	head, src, err := sniff(src)
-	if err != nil {
-		return nil, err
-	}
+func decompress(head []byte, src io.Reader) (_ io.Reader, err error) {
 	var a archive
 	switch {
 	case startsWith(head, "\x1f\x8b"):
@@ -125,12 +145,9 @@ func (t *xzTail) Read(p []byte) (int, error) {
 func (t *xzTail) isFooter() bool { return t.last == [2]byte{'Y', 'Z'} }
 
 func refuseBinary(head []byte) error {
-	const tarMagicAt = 257
 	switch {
 	case startsWith(head, "PK\x03\x04"):
 		return errors.New("the file is a zip archive or a spreadsheet; unpack it, or save it as CSV")
-	case len(head) > tarMagicAt && startsWith(head[tarMagicAt:], "ustar"):
-		return errors.New("the file is a tar archive; unpack it and name one trace")
 	case startsWith(head, "\x07\x74\x61\x65"), startsWith(head, "\x65\x61\x74\x07"):
 		return errors.New("the file is binary blktrace output; pipe it through blkparse")
 	}
@@ -143,7 +160,7 @@ func encodingOf(head []byte) encoding.Encoding {
 	switch {
 	case startsWith(head, "\xef\xbb\xbf"):
 		return unicode.UTF8BOM
-	case startsWith(head, "\xff\xfe\x00\x00"), startsWith(head, "\x00\x00\xfe\xff"):
+	case isUTF32(head):
 		return utf32.UTF32(utf32.LittleEndian, utf32.ExpectBOM)
 	case startsWith(head, "\xff\xfe"), startsWith(head, "\xfe\xff"):
 		return unicode.UTF16(unicode.LittleEndian, unicode.ExpectBOM)
@@ -155,6 +172,10 @@ func encodingOf(head []byte) encoding.Encoding {
 		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
 	}
 	return nil
+}
+
+func isUTF32(head []byte) bool {
+	return startsWith(head, "\xff\xfe\x00\x00") || startsWith(head, "\x00\x00\xfe\xff")
 }
 
 func startsWith(b []byte, prefix string) bool { return bytes.HasPrefix(b, []byte(prefix)) }

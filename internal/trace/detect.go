@@ -3,37 +3,46 @@ package trace
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
+	"time"
 )
 
 // detect picks the layout that fits most lines of the sample. A few bad lines
 // do not hide the format, so they get reported for what is wrong with them.
-func detect(headings, sample []line) (layout, error) {
-	var best []layout
+func detect(sample []line) (layout, error) {
+	var (
+		best    []layout
+		doubt   error
+		doubted int // how many lines fit the layout that doubt is about
+	)
 	most := 1
 	for _, l := range layouts {
-		switch n := l.fits(sample); {
-		case n > most:
+		n := l.fits(sample)
+		if n > 0 && l.unlikely != nil {
+			if why := l.unlikely(sample); why != "" {
+				if n > doubted {
+					doubted = n
+					doubt = fmt.Errorf("the format is ambiguous: %s; if it is one, say --format %s, or else name the columns with --columns", why, l.format)
+				}
+				continue
+			}
+		}
+		if n > most {
 			best, most = []layout{l}, n
-		case n == most:
+		} else if n == most {
 			best = append(best, l)
 		}
 	}
-	if len(best) == 0 {
+	switch {
+	case doubted > 2*most, doubted > 0 && len(best) == 0:
+		return layout{}, doubt
+	case len(best) == 0:
 		return layout{}, unknownFormat(sample)
-	}
-	if best[0].format == "arc" && !looksLikeARC(sample) {
-		return layout{}, errors.New("the format is ambiguous: the lines have four numbers, but not as arc traces do; if it is one, say --format arc")
-	}
-	if len(best) == 1 {
+	case len(best) == 1:
 		return best[0], nil
 	}
 	var names []string
 	for _, l := range best {
-		if slices.ContainsFunc(headings, l.isHeader) {
-			return l, nil
-		}
 		names = append(names, string(l.format))
 	}
 	return layout{}, fmt.Errorf("the format is ambiguous: the lines fit %s; choose with --format", strings.Join(names, " and "))
@@ -45,16 +54,16 @@ func unknownFormat(sample []line) error {
 	for _, l := range layouts {
 		var f fields
 		f.split(sample[0].text)
-		if l.newParser(sample)(&f); f.faults < fewest {
+		if l.newParser(sample).parse(&f); f.faults < fewest {
 			nearest, fewest = fmt.Sprintf("as %s, %v", l.format, f.err), f.faults
 		}
 	}
-	return fmt.Errorf("line %d, %s, fits no known trace format; %s", sample[0].number, excerpt(sample[0].text), nearest)
+	return fmt.Errorf("line %d, %s, fits no known trace format; %s; for another layout, name the columns with --columns", sample[0].number, excerpt(sample[0].text), nearest)
 }
 
-// looksLikeARC guards against any table of four numbers passing for one: the
+// unlikeARC guards against any table of four numbers passing for one: the
 // third must be unused, or the fourth must count the requests.
-func looksLikeARC(sample []line) bool {
+func unlikeARC(sample []line) string {
 	var f fields
 	var last uint64
 	unused, ordered := true, true
@@ -65,39 +74,62 @@ func looksLikeARC(sample []line) bool {
 			}
 		}
 	}
-	return unused || ordered
+	if unused || ordered {
+		return ""
+	}
+	return "the lines have four numbers, but not as arc traces do"
+}
+
+// unlikeDiskSim guards against any table of five numbers passing for one, since
+// every decimal number is a hexadecimal one too.
+func unlikeDiskSim(sample []line) string {
+	const unusedFlags = 0x0fff_fc00
+	var f fields
+	rows, empty, long, unknown := 0, 0, 0, 0
+	for _, l := range sample {
+		if f.split(l.text); !f.count(5, 5) {
+			continue
+		}
+		rows++
+		if flags, _ := f.hex(4); flags&unusedFlags != 0 {
+			unknown++
+		}
+		if f.is(3, "0") {
+			empty++
+		} else if !f.is(3, "1") {
+			long++
+		}
+	}
+	switch {
+	case 2*unknown > rows:
+		return "the lines have five numbers, but the last is not like the flags of a disksim trace"
+	case empty > long:
+		return "the lines have five numbers, but the fourth is not like the sector count of a disksim trace"
+	}
+	return ""
+}
+
+func unlikeTencent(sample []line) string {
+	var f fields
+	for _, l := range sample {
+		if f.split(l.text); epochUnit(f.values[0]) == time.Second {
+			return ""
+		}
+	}
+	return "the lines have five numbers, but the first is not the Unix time of a tencent trace"
 }
 
 func (l layout) fits(sample []line) (n int) {
 	var f fields
-	parse := l.newParser(sample)
+	p := l.newParser(sample)
 	for _, s := range sample {
 		f.split(s.text)
-		parse(&f)
+		p.parse(&f)
 		if f.err == nil || errors.Is(f.err, errTooLarge) {
 			n++
 		}
 	}
 	return n
-}
-
-func (l layout) isHeader(heading line) bool {
-	return slices.Equal(words(heading.text), words([]byte(l.columns)))
-}
-
-// checkHeading refuses a header that names the format's columns in another
-// order: the numbers beneath it would parse, and mean something else.
-func (l layout) checkHeading(heading line) error {
-	got, want := words(heading.text), words([]byte(l.columns))
-	if slices.Equal(got, want) {
-		return nil
-	}
-	slices.Sort(got)
-	slices.Sort(want)
-	if slices.Equal(got, want) {
-		return fmt.Errorf("line %d: the columns of the %s format must be in the order %s", heading.number, l.format, l.columns)
-	}
-	return nil
 }
 
 func words(text []byte) []string {

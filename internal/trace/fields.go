@@ -9,8 +9,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"github.com/hybridfs/hybridfs/blockcache"
 )
 
 // errTooLarge marks a number that is well formed but beyond a limit.
@@ -19,19 +17,60 @@ var errTooLarge = errors.New("beyond the limit")
 // fields is a line split into values. Its accessors keep the first error, so
 // that a format reads all its columns and checks once.
 type fields struct {
-	values [][]byte
-	err    error
+	// delimiter, unless it is 0, is the only byte that parts values.
+	delimiter byte
+	text      []byte
+	values    [][]byte
+	// cells is how many values the line has with the empty ones at its end.
+	cells int
+	err   error
 	// faults counts the errors, which tells how near a line is to a format.
 	faults int
 }
 
-// miscounted is the weight of a wrong number of fields, which outweighs any bad values.
-const miscounted = 100
+// A wrong number of fields outweighs any bad values, and a bad operation any bad numbers.
+const (
+	miscounted  = 100
+	misplacedOp = 10
+)
 
-// split cuts text at blanks, semicolons, bars and commas, and strips quotes.
-// Beside semicolons or tabs, a comma is part of a value: a decimal comma.
+// split cuts text into values and strips their quotes.
 func (f *fields) split(text []byte) {
-	f.values, f.err, f.faults = f.values[:0], nil, 0
+	f.text, f.values, f.err, f.faults = text, f.values[:0], nil, 0
+	if f.delimiter == 0 {
+		f.splitAnywhere(text)
+	} else {
+		f.splitCells(text)
+	}
+	// Spreadsheets pad short rows with empty cells.
+	f.cells = len(f.values)
+	for len(f.values) > 0 && len(f.values[len(f.values)-1]) == 0 {
+		f.values = f.values[:len(f.values)-1]
+	}
+}
+
+// splitCells follows CSV: a value may hold blanks, and in quotes the delimiter too.
+func (f *fields) splitCells(text []byte) {
+	start, quoted := 0, false
+	for i, c := range text {
+		switch {
+		case c == '"' && (quoted || i > 0 && text[i-1] == '"' || len(trimCell(text[start:i])) == 0):
+			quoted = !quoted
+		case c == f.delimiter && !quoted:
+			f.values, start = append(f.values, trimCell(text[start:i])), i+1
+		}
+	}
+	f.values = append(f.values, trimCell(text[start:]))
+	if quoted {
+		f.fail(errors.New("a quote is not closed; no cell may hold a line break"))
+	}
+}
+
+func trimCell(cell []byte) []byte { return bytes.Trim(cell, " \t\x1a\"") }
+
+// splitAnywhere cuts at blanks, semicolons, bars and commas. Beside semicolons
+// or tabs, a comma is part of a value: a decimal comma.
+func (f *fields) splitAnywhere(text []byte) {
 	comma := byte(',')
 	if bytes.IndexByte(text, ';') >= 0 || bytes.IndexByte(text, '\t') >= 0 {
 		comma = ';'
@@ -60,10 +99,6 @@ func (f *fields) split(text []byte) {
 			f.values = append(f.values, text[start:i])
 			expected = false
 		}
-	}
-	// Spreadsheets pad short rows with empty cells.
-	for len(f.values) > 0 && len(f.values[len(f.values)-1]) == 0 {
-		f.values = f.values[:len(f.values)-1]
 	}
 }
 
@@ -126,6 +161,22 @@ func (f *fields) whole(i int, name string) uint64 {
 	return n
 }
 
+// hex returns value i, a hexadecimal number of up to 32 bits, with or without 0x.
+func (f *fields) hex(i int) (n uint64, ok bool) {
+	text := f.values[i]
+	if startsWith(text, "0x") || startsWith(text, "0X") {
+		text = text[2:]
+	}
+	n, err := strconv.ParseUint(string(text), 16, 32)
+	return n, err == nil
+}
+
+func isWhole(text []byte) bool { return consistsOf(text, "0123456789") }
+
+func consistsOf(text []byte, letters string) bool {
+	return len(text) > 0 && len(bytes.TrimLeft(text, letters)) == 0
+}
+
 func (f *fields) tooLarge(i int, name string, limit uint64) {
 	f.fail(fmt.Errorf("%s %s is %w of %d", name, excerpt(f.values[i]), errTooLarge, limit))
 }
@@ -160,24 +211,22 @@ func (f *fields) decimal(i int, name string, unit time.Duration) timestamp {
 	if bytes.IndexByte(text, ',') >= 0 {
 		text = bytes.Replace(text, []byte{','}, []byte{'.'}, 1)
 	}
+	// A float64 is too short for a Unix time with its fraction, so the whole units stay out of it.
+	var whole uint64
+	if before, _, _ := bytes.Cut(text, []byte{'.'}); !bytes.ContainsAny(text, "eE") {
+		if n, err := strconv.ParseUint(string(before), 10, 64); err == nil {
+			if whole, text = n*uint64(unit), text[len(before):]; len(text) <= 1 {
+				return timestamp(whole)
+			}
+		}
+	}
 	x, err := strconv.ParseFloat(string(text), 64)
 	ns := math.Round(x * float64(unit))
 	if err != nil || !(ns >= 0 && ns < math.MaxInt64) {
 		f.reject(i, name, "a time")
 		return 0
 	}
-	return timestamp(ns)
-}
-
-// op returns the operation that value i names.
-func (f *fields) op(i int, read, write string) blockcache.Op {
-	if f.is(i, write) {
-		return blockcache.OpWrite
-	}
-	if !f.is(i, read) {
-		f.reject(i, "the operation", read+" or "+write)
-	}
-	return blockcache.OpRead
+	return timestamp(whole + uint64(ns))
 }
 
 // excerpt quotes input for a one-line message.

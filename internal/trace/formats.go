@@ -2,7 +2,6 @@ package trace
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"math"
 	"strings"
@@ -14,7 +13,7 @@ import (
 
 const sectorSize = 512
 
-// Format names a layout of lines. The empty Format asks for detection.
+// Format names a layout of lines or records. The empty Format asks for detection.
 type Format string
 
 // timestamp counts nanoseconds from any origin. It may wrap; only differences matter.
@@ -26,43 +25,114 @@ type entry struct {
 	at timestamp
 }
 
-// A parser reads one line. It returns false for a line that is no request, and
-// leaves the error of a malformed one in the fields.
-type parser func(*fields) (entry, bool)
-
-type layout struct {
-	format  Format
-	columns string
-	// newParser may look at the first lines to settle what the format leaves open.
-	newParser func(sample []line) parser
+// A parser reads the lines of one trace.
+type parser interface {
+	// parse returns false for a line that is no request, and leaves the error
+	// of a malformed one in the fields.
+	parse(*fields) (entry, bool)
+	// notes returns, after the last line, what a user should know about the trace.
+	notes() []string
 }
 
-func stateless(p parser) func([]line) parser { return func([]line) parser { return p } }
+// layout is a text format that its lines give away.
+type layout struct {
+	format Format
+	// names are the columns as the manual has them, and published as the format's makers do.
+	names, published string
+	// A format has either columns, which a header may rearrange, or a parser of its own.
+	columns   []column
+	ownParser func(sample []line) parser
+	openEnded bool // more fields may follow the columns
+	// unlikely, if set, tells why lines that parse are still not taken for the format unasked.
+	unlikely func(sample []line) string
+}
+
+func (l layout) newParser(sample []line) parser {
+	if l.ownParser != nil {
+		return l.ownParser(sample)
+	}
+	return l.newTable(sample)
+}
+
+const (
+	blkparseFormat Format = "blkparse"
+	// tableFormat has no columns but those that a header or the user names.
+	tableFormat Format = "table"
+)
+
+// filetimeTick is the unit of time in Windows.
+const filetimeTick = 100 * time.Nanosecond
 
 var layouts = []layout{
-	{"msr", "time,host,disk,type,offset,size,latency", newMSR},
-	{"spc", "asu,sector,bytes,op,seconds", stateless(parseSPC)},
-	{"fiu", "ns pid process sector sectors op major minor md5", stateless(parseFIU)},
-	{"disksim", "time device sector sectors op", newDiskSim},
-	{"cloudphysics", "version,time,op,size,lbn", stateless(parseCloudPhysics)},
-	{"blkparse", "maj,min cpu seq seconds pid action rwbs sector + sectors", newBlkparse},
-	{"arc", "start count ignored seq", stateless(parseARC)},
-	{"lirs", "block", stateless(parseLIRS)},
+	{
+		format: "msr", names: "time,host,disk,type,offset,size,latency", published: "timestamp,hostname,disknumber,type,offset,size,responsetime",
+		columns: []column{
+			wholeTime(filetimeTick), {role: roleHost, label: "the host"}, volumeColumn("the disk"), opColumn(either("read", "write")),
+			byteOffset, byteSize, {role: roleNumber, label: "the latency", unit: 1},
+		},
+	},
+	{
+		format: "spc", names: "asu,sector,bytes,op,seconds", published: "asu,lba,size,opcode,timestamp", openEnded: true,
+		columns: []column{volumeColumn("the ASU"), sectorOffset, byteSize, opColumn(either("r", "w")), decimalTime(time.Second)},
+	},
+	{
+		format: "fiu", names: "ns pid process sector sectors op major minor md5",
+		columns: []column{
+			wholeTime(time.Nanosecond), numberColumn("the pid"), {role: roleProcess}, sectorOffset, sectorCount,
+			opColumn(either("r", "w")), volumeColumn("the major number"), volumeColumn("the minor number"), {},
+		},
+	},
+	{
+		format: "disksim", names: "time device sector sectors op", published: "time devno blkno bcount flags", unlikely: unlikeDiskSim,
+		columns: []column{decimalTime(0), volumeColumn("the device"), sectorOffset, sectorCount, opColumn(flagMask)},
+	},
+	{
+		format: "cloudphysics", names: "version,time,op,size,lbn",
+		columns: []column{numberColumn("the version"), decimalTime(time.Second), opColumn(scsiOpcode), byteSize, sectorOffset},
+	},
+	{
+		format: "alibaba", names: "device_id,opcode,offset,length,timestamp",
+		columns: []column{volumeColumn("the device"), opColumn(either("r", "w")), byteOffset, byteSize, wholeTime(time.Microsecond)},
+	},
+	{
+		format: "tencent", names: "timestamp,offset,size,iotype,volumeid", unlikely: unlikeTencent,
+		columns: []column{wholeTime(time.Second), sectorOffset, sectorCount, opColumn(either("0", "1")), volumeColumn("the volume")},
+	},
+	{
+		format: "systor", names: "timestamp,response,iotype,lun,offset,size",
+		columns: []column{decimalTime(time.Second), {}, opColumn(orBlank(either("r", "w"))), volumeColumn("the LUN"), byteOffset, byteSize},
+	},
+	{format: blkparseFormat, names: "maj,min cpu seq seconds pid action rwbs sector + sectors", ownParser: newBlkparse},
+	{
+		format: "arc", names: "start count ignored seq", unlikely: unlikeARC,
+		columns: []column{
+			{role: roleOffset, label: "the block", unit: BlockSize}, {role: roleSize, label: "the block count", unit: BlockSize},
+			numberColumn("the third field"), numberColumn("the sequence number"),
+		},
+	},
+	{format: "lirs", names: "block", ownParser: func([]line) parser { return lirsParser{} }},
+}
+
+func allFormats() (all []Format) {
+	for _, l := range layouts {
+		all = append(all, l.format)
+	}
+	return append(all, fioFormat, oracleFormat, vscsiFormat, tableFormat, nativeFormat)
 }
 
 // FormatNames lists the formats, for help and messages.
 func FormatNames() string {
 	var names []string
-	for _, l := range layouts {
-		names = append(names, string(l.format))
+	for _, format := range allFormats() {
+		names = append(names, string(format))
 	}
-	return strings.Join(append(names, string(nativeFormat)), ", ")
+	return strings.Join(names, ", ")
 }
 
 // ParseFormat accepts a format's name, or "auto" for detection.
 func ParseFormat(name string) (Format, error) {
-	format := Format(strings.ToLower(strings.TrimSpace(name)))
-	switch format {
+	lower := strings.ToLower(strings.TrimSpace(name))
+	switch lower {
 	case "", "auto":
 		return "", nil
 	case "umass":
@@ -70,10 +140,12 @@ func ParseFormat(name string) (Format, error) {
 	case "cloudphysics-csv":
 		return "cloudphysics", nil
 	}
-	if _, ok := layoutOf(format); !ok && format != nativeFormat {
-		return "", fmt.Errorf("unknown trace format %q; the formats are %s", name, FormatNames())
+	for _, format := range allFormats() {
+		if strings.EqualFold(string(format), lower) {
+			return format, nil
+		}
 	}
-	return format, nil
+	return "", fmt.Errorf("unknown trace format %q; the formats are %s", name, FormatNames())
 }
 
 func layoutOf(format Format) (layout, bool) {
@@ -90,130 +162,21 @@ func volume(f *fields, i int, name string) policy.FileID {
 	return policy.FileID(f.scaled(i, name, 1, math.MaxInt32)) + 1
 }
 
-func deviceVolume(f *fields, major int) policy.FileID {
-	return volume(f, major, "the major number")<<32 | volume(f, major+1, "the minor number")
+// numbering gives each distinct name a number, from 0.
+type numbering map[string]policy.FileID
+
+func (n numbering) of(name []byte) policy.FileID {
+	id, known := n[string(name)]
+	if !known {
+		id = policy.FileID(len(n))
+		n[string(name)] = id
+	}
+	return id
 }
 
-func newMSR([]line) parser {
-	const tick = 100 // nanoseconds
-	hosts := map[string]policy.FileID{}
-	var name []byte
-	return func(f *fields) (e entry, ok bool) {
-		if !f.count(7, 7) {
-			return e, false
-		}
-		e.at = timestamp(f.whole(0, "the time") * tick)
-		name = name[:0]
-		for _, c := range f.values[1] {
-			if 'A' <= c && c <= 'Z' {
-				c += 'a' - 'A'
-			}
-			name = append(name, c)
-		}
-		if len(name) == 0 {
-			f.fail(errors.New("the host is empty"))
-		}
-		host, known := hosts[string(name)]
-		if !known {
-			host = policy.FileID(len(hosts))
-			hosts[string(name)] = host
-		}
-		e.File = host<<32 | volume(f, 2, "the disk")
-		e.Op = f.op(3, "read", "write")
-		e.Offset = f.offset(4, "the offset", 1)
-		e.Length = f.length(5, "the size", 1)
-		f.decimal(6, "the latency", tick)
-		return e, true
-	}
-}
+type lirsParser struct{}
 
-func parseSPC(f *fields) (e entry, ok bool) {
-	if !f.count(5, math.MaxInt) {
-		return e, false
-	}
-	e.Op = f.op(3, "r", "w")
-	e.File = volume(f, 0, "the ASU")
-	e.Offset = f.offset(1, "the sector", sectorSize)
-	e.Length = f.length(2, "the size", 1)
-	e.at = f.decimal(4, "the time", time.Second)
-	return e, true
-}
-
-func parseFIU(f *fields) (e entry, ok bool) {
-	if !f.count(9, math.MaxInt) {
-		return e, false
-	}
-	// A process name may hold blanks, so the other columns count from the end.
-	sector := len(f.values) - 6
-	e.Op = f.op(sector+2, "r", "w")
-	e.at = timestamp(f.whole(0, "the time"))
-	f.whole(1, "the pid")
-	e.Offset = f.offset(sector, "the sector", sectorSize)
-	e.Length = f.length(sector+1, "the sector count", sectorSize)
-	e.File = deviceVolume(f, sector+3)
-	return e, true
-}
-
-// newDiskSim takes times for milliseconds if any in the sample has a fraction.
-// A spreadsheet's 9.4E+08 could be either, and so decides nothing.
-func newDiskSim(sample []line) parser {
-	var first fields
-	milliseconds := false
-	for _, l := range sample {
-		first.split(l.text)
-		milliseconds = milliseconds || bytes.ContainsAny(first.values[0], ".,") && !bytes.ContainsAny(first.values[0], "eE")
-	}
-	return func(f *fields) (e entry, ok bool) {
-		if !f.count(5, 5) {
-			return e, false
-		}
-		e.Op = f.op(4, "1", "0")
-		if milliseconds {
-			e.at = f.decimal(0, "the time", time.Millisecond)
-		} else {
-			e.at = timestamp(f.whole(0, "the time, in nanoseconds on the first lines,"))
-		}
-		e.File = volume(f, 1, "the device")
-		e.Offset = f.offset(2, "the sector", sectorSize)
-		e.Length = f.length(3, "the sector count", sectorSize)
-		return e, true
-	}
-}
-
-func parseCloudPhysics(f *fields) (e entry, ok bool) {
-	if !f.count(5, 5) {
-		return e, false
-	}
-	// The SCSI commands READ and WRITE, in their 10, 6, 12 and 16 byte forms.
-	switch {
-	case f.is(2, "28"), f.is(2, "08"), f.is(2, "a8"), f.is(2, "88"):
-		e.Op = blockcache.OpRead
-	case f.is(2, "2a"), f.is(2, "0a"), f.is(2, "aa"), f.is(2, "8a"):
-		e.Op = blockcache.OpWrite
-	default:
-		f.reject(2, "the opcode", "a SCSI read (28) or write (2a)")
-	}
-	f.whole(0, "the version")
-	e.at = f.decimal(1, "the time", time.Second)
-	e.File = 1
-	e.Length = f.length(3, "the size", 1)
-	e.Offset = f.offset(4, "the sector", sectorSize)
-	return e, true
-}
-
-func parseARC(f *fields) (e entry, ok bool) {
-	if !f.count(4, 4) {
-		return e, false
-	}
-	f.whole(2, "the third field")
-	f.whole(3, "the sequence number")
-	e.Op, e.File = blockcache.OpRead, 1
-	e.Offset = f.offset(0, "the block", BlockSize)
-	e.Length = f.length(1, "the block count", BlockSize)
-	return e, true
-}
-
-func parseLIRS(f *fields) (e entry, ok bool) {
+func (lirsParser) parse(f *fields) (e entry, ok bool) {
 	if !f.count(1, 1) || len(bytes.Trim(f.values[0], "*")) == 0 {
 		return e, false
 	}
@@ -221,3 +184,5 @@ func parseLIRS(f *fields) (e entry, ok bool) {
 	e.Offset = f.offset(0, "the block", BlockSize)
 	return e, true
 }
+
+func (lirsParser) notes() []string { return nil }

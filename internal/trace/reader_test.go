@@ -68,6 +68,38 @@ Throughput (R/W): 8KiB/s / 16KiB/s
 `,
 		[]Request{request(read, 0, 9<<32|17, 4096, 4096), request(write, time.Second/2, 9<<32|17, 12288, 8192)},
 	},
+	"alibaba": {
+		"3,W,8192,4096,1577808000000626\n0,R,512,1024,1577808000001626\n",
+		[]Request{request(write, 0, 4, 8192, 4096), request(read, time.Millisecond, 1, 512, 1024)},
+	},
+	"tencent": {
+		"1538323200,100,16,1,1\n1538323202,8,8,0,0\n",
+		[]Request{request(write, 0, 2, 51200, 8192), request(read, 2*time.Second, 1, 4096, 4096)},
+	},
+	"systor": {
+		"Timestamp,Response,IOType,LUN,Offset,Size\n1456135200.013118000,0.000806000,W,4,8192,512\n1456135200.013119000,0.000200000,R,0,0,4096\n",
+		[]Request{request(write, 0, 5, 8192, 512), request(read, time.Microsecond, 1, 0, 4096)},
+	},
+	"fio": {
+		`fio version 3 iolog
+20 /d/my file add
+25 /d/my file open
+30 /d/my file write 8192 512
+31 /d/my file sync_file_range 8192 0
+32 /d/my file datasync 8192 0
+40 /d/my read read 0 4096
+50 /d/my file trim 0 4294967296
+60 /d/my file close
+`,
+		[]Request{
+			request(write, 0, 1, 8192, 512), request(blockcache.OpBarrier, 2000, 1, 0, 0),
+			request(read, 10_000, 2, 0, 4096), request(blockcache.OpDiscard, 20_000, 1, 0, 1<<32),
+		},
+	},
+	"table": {
+		"size_bytes,note,time_ms,op,offset_sectors\n512,x,1.5,write,8\n4096,y,2.5,read,3\n",
+		[]Request{request(write, 0, 1, 4096, 512), request(read, time.Millisecond, 1, 1536, 4096)},
+	},
 	"arc":  {"230027 8 0 0\n3 1 0 1\n", []Request{request(read, 0, 1, 230027*4096, 8*4096), request(read, 0, 1, 3*4096, 4096)}},
 	"lirs": {"*\n7\n*\n0\n", []Request{request(read, 0, 1, 7*4096, 4096), request(read, 0, 1, 0, 4096)}},
 	"hybridfs": {
@@ -76,8 +108,8 @@ Throughput (R/W): 8KiB/s / 16KiB/s
 	},
 }
 
-func readAll(src io.Reader, format Format) (*Reader, []Request, error) {
-	r, err := NewReader(src, format)
+func readAll(src io.Reader, format Format, columns ...string) (*Reader, []Request, error) {
+	r, err := NewReader(src, format, columns...)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -131,7 +163,7 @@ func TestEveryFormatReadsTheSameHoweverItWasSaved(t *testing.T) {
 			for _, given := range []Format{"", format} {
 				r, got, err := readAll(iotest.OneByteReader(strings.NewReader(save(sample.text))), given)
 				require.NoError(t, err, "%s, %s", format, name)
-				assert.Equal(t, format, r.format(), name)
+				assert.Equal(t, format, r.format, name)
 				assert.Equal(t, sample.want, got, "%s, %s", format, name)
 			}
 		}
@@ -170,10 +202,19 @@ func TestBadInputNamesItsCause(t *testing.T) {
 		"0,18014398509481984,512,r,0\n":                      "line 1: the sector \"18014398509481984\" is beyond the limit",
 		"0,18014398509481983,4096,r,0\n":                     "line 1: the request ends beyond the limit",
 		spc + strings.Repeat("9", 1<<20):                     "line 2 is longer than the limit of 65536 bytes",
-		"version,time,op,lbn,size\n1,5,2a,9,512\n":           "line 1: the columns of the cloudphysics format must be in the order",
 		"1,hm,0,Read,0,512,9\n1.28E+17,hm,0,Read,0,512,9\n":  `line 2: the time is "1.28E+17"`,
 		"8,0 0 1 0.1 7 Q R 8 + 8 [a]\n8,0 0 2 0.2 7 Q R 8\n": "line 2: too few fields",
 		"8,0 0 1 0.1 7 Q R 8 + 8 [a]\nbroken line\n":         "line 2: too few fields",
+		"5 0 1 4096 800000\n":                                "not like the flags of a disksim trace; if it is one, say --format disksim",
+		"100 4 0.5 1.5\n":                                    `as arc, the third field is "0.5"`,
+		"0.0,R,0.0,4096.0,1600000000000000.0\n":              `as alibaba, the device is "0.0"`,
+		"5,100,8,0,1063\n":                                   "or else name the columns with --columns",
+		"1.5 0 8 8 1\n2.5 0 8 8 g\n":                         `line 2: the operation is "g", not a hexadecimal mask`,
+		"1538323200,8,8,0,1063\n1538323200,8,8,2,1063\n":     `line 2: the operation is "2", not 0 or 1`,
+		"fio version 4 iolog\n":                              `line 1: the version is "4", not 2 or 3`,
+		"fio version 2 iolog\nf peek 0 512\n":                `line 2: the action is "peek"`,
+		"fio version 3 iolog\n1 f read 0\n":                  "line 2: too few fields",
+		"fio version 3 iolog\nf read 0 512\n":                `line 2: the time is "f"`,
 		"#hybridfs-trace 2\n":                                `line 1: trace version "2" is unknown`,
 		"#hybridfs-trace 1\n#policy best\n":                  `line 2: policy: unknown policy "best"`,
 		"#hybridfs-trace 1\n#policy lru\n":                   "the header needs containers",
@@ -195,7 +236,7 @@ func TestAnEndlessLineIsRefusedAtOnce(t *testing.T) {
 func TestAHeaderOrTheCallerSettlesAmbiguity(t *testing.T) {
 	r, _, err := readAll(strings.NewReader("Version;Time;Op;Size;LBN\n1;5;28;512;1\n"), "")
 	require.NoError(t, err)
-	assert.Equal(t, Format("cloudphysics"), r.format())
+	assert.Equal(t, Format("cloudphysics"), r.format)
 	assert.Empty(t, r.notes())
 
 	_, got, err := readAll(strings.NewReader("1,5,28,512,1\n"), "disksim")
@@ -216,7 +257,7 @@ func TestTimeNeverRunsBackwards(t *testing.T) {
 }
 
 func TestParseFormat(t *testing.T) {
-	for name, want := range map[string]Format{"auto": "", "MSR": "msr", "umass": "spc", "hybridfs": nativeFormat} {
+	for name, want := range map[string]Format{"auto": "", "MSR": "msr", "umass": "spc", "hybridfs": nativeFormat, "oraclegeneral": oracleFormat} {
 		got, err := ParseFormat(name)
 		require.NoError(t, err)
 		assert.Equal(t, want, got)
@@ -227,16 +268,27 @@ func TestParseFormat(t *testing.T) {
 
 func FuzzReader(f *testing.F) {
 	for format, sample := range samples {
-		f.Add([]byte(sample.text), "")
-		f.Add([]byte(sample.text), string(format))
+		f.Add([]byte(sample.text), "", "")
+		f.Add([]byte(sample.text), string(format), "")
+	}
+	for _, c := range headerCases {
+		f.Add([]byte(c.text), string(c.given), c.columns)
+	}
+	for _, sample := range recordSamples() {
+		f.Add(sample.data, "", "")
+		f.Add(sample.data, string(sample.format), "")
 	}
 	for _, archive := range archives(f) {
-		f.Add(archive, "")
+		f.Add(archive, "", "")
 	}
-	f.Add((&Mount{}).appendHeader(nil), "")
-	f.Fuzz(func(t *testing.T, data []byte, format string) {
-		_, got, err := readAll(strings.NewReader(string(data)), Format(format))
-		if err != nil {
+	f.Add(tarOf(f, "a.csv", samples["tencent"].text), "", "")
+	f.Add((&Mount{}).appendHeader(nil), "", "")
+	f.Fuzz(func(t *testing.T, data []byte, format, list string) {
+		columns, _ := ParseColumns(list) // none, if they are refused
+		r, got, err := readAll(strings.NewReader(string(data)), Format(format), columns...)
+		if err == nil {
+			require.NotContains(t, strings.Join(r.notes(), " "), "\n")
+		} else {
 			require.NotContains(t, err.Error(), "\n")
 		}
 		var now time.Duration

@@ -72,7 +72,7 @@ func TestARecordingReadsBack(t *testing.T) {
 	for i := range want {
 		assert.Equal(t, want[i], got[i].Event)
 	}
-	assert.Equal(t, someMount(t), *r.mount())
+	assert.Equal(t, someMount(t), *r.mount)
 	assert.Empty(t, r.notes())
 }
 

@@ -88,9 +88,9 @@ func (s *Spool) fill(ctx context.Context, r *Reader) error {
 		buf = buf[:0]
 	}
 	if s.Accesses == 0 {
-		return fmt.Errorf("the %s trace holds no reads or writes", r.format())
+		return fmt.Errorf("the %s trace holds no reads or writes", r.format)
 	}
-	s.Format, s.Duration, s.Mount, s.Notes = r.format(), before.Time, r.mount(), r.notes()
+	s.Format, s.Duration, s.Mount, s.Notes = r.format, before.Time, r.mount, r.notes()
 	return s.write(ctx, buf)
 }
 

@@ -1,8 +1,8 @@
 // Package trace reads block traces and records a mount's own.
 //
-// A Reader streams: it holds one buffer of text however long the trace is, and
-// serves one goroutine. A Spool keeps what a Reader gave, for any number of
-// goroutines to replay at once. A Recorder is safe for concurrent use.
+// A Reader streams: it holds one buffer and the names of the volumes, however
+// long the trace is, and serves one goroutine. A Spool keeps what a Reader gave,
+// for any number of goroutines to replay at once. A Recorder is safe for concurrent use.
 package trace
 
 import (
