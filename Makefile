@@ -8,7 +8,7 @@ FUZZTIME ?= 5m
 
 INTEGRATION = $(GO) test -count=1 -v ./integration
 
-.PHONY: build test demo lint cases crash powercut soak fuzz filebench package clean help fuse
+.PHONY: build test demo lint cases crash powercut vmtest soak fuzz filebench package clean help fuse
 
 build: ## build ./hybridfs
 	CGO_ENABLED=0 $(GO) build -trimpath -o hybridfs ./cmd/hybridfs
@@ -33,6 +33,9 @@ crash: ## simulate STATES crashes under each write policy, and sweep I/O errors
 powercut: fuse ## cut the power CUTS times under each write policy (needs root)
 	HYBRIDFS_STRICT=1 HYBRIDFS_CUTS=$(CUTS) $(INTEGRATION) -timeout 0 -run '^TestPowerCut'
 
+vmtest: ## test the .deb on NFS, SMB, exFAT, XFS and btrfs in an emulated machine (needs root)
+	GO=$(GO) integration/vmtest/run.sh
+
 soak: fuse ## stress a small cache for SOAK, killing the daemon at random
 	HYBRIDFS_STRICT=1 HYBRIDFS_SOAK=$(SOAK) $(INTEGRATION) -timeout 0 -run '^TestSoak'
 
@@ -54,7 +57,7 @@ package: ## build static binaries and .deb packages in dist/
 	packaging/build.sh
 
 clean: ## remove what was built
-	rm -rf hybridfs dist
+	rm -rf hybridfs dist integration/vmtest/.work
 
 help: ## list these targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  %-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)

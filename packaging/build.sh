@@ -3,11 +3,13 @@
 #
 #   packaging/build.sh [ARCH...]      default: amd64 arm64
 #
-# VERSION overrides the version, which otherwise comes from git.
+# VERSION overrides the version, which otherwise comes from git. DIST names another
+# folder for the results, by its absolute path.
 set -eu
 cd "$(dirname "$0")/.."
 
 GO=${GO:-go}
+DIST=${DIST:-dist}
 NFPM=github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.45.2
 
 if [ -z "${VERSION:-}" ]; then
@@ -23,7 +25,7 @@ build() { "$GO" build -trimpath -ldflags "-s -w -X main.version=$VERSION" -o "$1
 
 stage=dist/stage
 rm -rf $stage
-mkdir -p $stage
+mkdir -p $stage "$DIST"
 trap 'rm -rf $stage' EXIT
 
 GOBIN=$PWD/$stage "$GO" install $NFPM
@@ -38,7 +40,7 @@ done
 [ $# -gt 0 ] || set -- amd64 arm64
 for GOARCH; do
 	export GOARCH
-	build "dist/hybridfs-linux-$GOARCH"
-	cp "dist/hybridfs-linux-$GOARCH" $stage/hybridfs
-	$stage/nfpm package --config packaging/nfpm.yaml --packager deb --target dist/
+	build "$DIST/hybridfs-linux-$GOARCH"
+	cp "$DIST/hybridfs-linux-$GOARCH" $stage/hybridfs
+	$stage/nfpm package --config packaging/nfpm.yaml --packager deb --target "$DIST/"
 done
