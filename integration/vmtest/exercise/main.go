@@ -3,7 +3,7 @@
 //	exercise scribble FILE   random I/O on one file, against a copy in memory
 //	exercise workload DIR    random calls of every kind, against -reference
 //	exercise prepare DIR     make the files that pledge starts from
-//	exercise pledge DIR      make durable changes, and count them in -tally
+//	exercise pledge DIR      make further durable changes, and count them in -tally
 //	exercise verify DIR      after a power cut, check that the counted changes are there
 package main
 
@@ -32,8 +32,7 @@ func run(args []string) error {
 		seed      = flags.Uint64("seed", 1, "chooses the operations")
 		steps     = flags.Int("steps", 100, "number of operations")
 		reference = flags.String("reference", "", "an empty plain directory")
-		ready     = flags.String("ready", "", "a file to create after -steps changes")
-		endless   = flags.Bool("endless", false, "go on after -steps changes")
+		ready     = flags.String("ready", "", "after -steps changes, create this file and go on without end")
 		count     tally
 	)
 	flags.StringVar(&count.path, "tally", "", "the disk that holds the counts")
@@ -50,25 +49,22 @@ func run(args []string) error {
 		return runWorkload(workload.Config{Reference: *reference, Subject: path, Seed: *seed, MaxFileSize: 128 << 10}, *steps)
 	case "prepare":
 		return newStory(*seed).prepare(path)
-	case "pledge":
-		s := newStory(*seed)
-		if err := s.pledge(path, *steps, count); err != nil {
-			return err
-		}
-		err := os.WriteFile(*ready, nil, 0o644)
-		for *endless && err == nil {
-			err = s.pledge(path, 1, count)
-		}
-		return err
-	case "verify":
+	case "pledge", "verify":
 		done, err := count.load()
 		if err != nil {
 			return err
 		}
-		if done == 0 {
-			return errors.New("no change was counted, so there is nothing to verify")
+		s := storyAfter(*seed, done)
+		if args[0] == "verify" {
+			return s.verify(path)
 		}
-		return newStory(*seed).verify(path, done)
+		if err = s.pledge(path, *steps, count); err != nil || *ready == "" {
+			return err
+		}
+		for err = os.WriteFile(*ready, nil, 0o644); err == nil; {
+			err = s.pledge(path, 1, count)
+		}
+		return err
 	}
 	return fmt.Errorf("%q is none of scribble, workload, prepare, pledge and verify", args[0])
 }

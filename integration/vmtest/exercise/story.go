@@ -43,6 +43,15 @@ func newStory(seed uint64) *story {
 	return s
 }
 
+// storyAfter takes the first n changes as made.
+func storyAfter(seed uint64, n int) *story {
+	s := newStory(seed)
+	for range n {
+		s.files.imagine(s.next())
+	}
+	return s
+}
+
 func noise(r *rand.Rand, length int) []byte {
 	buf := make([]byte, length)
 	var word uint64
@@ -135,10 +144,11 @@ func (s *story) pledge(dir string, n int, count tally) error {
 	return nil
 }
 
-// verify checks that dir holds the first done changes, and beyond them at most a part of the next.
-func (s *story) verify(dir string, done int) error {
-	for range done {
-		s.files.imagine(s.next())
+// verify checks that dir holds the changes so far, and beyond them at most the next one.
+func (s *story) verify(dir string) error {
+	done := s.told
+	if done == 0 {
+		return errors.New("no change was counted, so there is nothing to verify")
 	}
 	got, err := readFiles(dir)
 	if err != nil {

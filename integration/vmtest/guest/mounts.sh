@@ -11,7 +11,7 @@ fault() {
 	local text="FAULT $where: $1"
 	[[ -z ${2:-} ]] || text+=$'\n'$(excerpt <<<"$2")
 	cat <<<"$text" # in one write, as another mount may be reporting too
-	((++faults))
+	faults=$((faults + 1))
 }
 
 # attempt COMMAND... leaves all that the command prints in $output. That goes through a file, as a daemon may inherit it.

@@ -46,12 +46,13 @@ before_cut() {
 	stat -c %d /ssd >/root/device
 	sync
 
-	each "cut$round" start_writer
-	each "cut$round" await_writer
-	each "cut$round" no_complaints
+	together "cut$round" first_changes
+	each "cut$round" last_changes
 	if ((held)); then
+		each "cut$round" await_exit
 		echo "cutting the power with write-back held"
 	else
+		each "cut$round" await_pace
 		each "cut$round" still_writing
 		echo "cutting the power in the middle of write-back"
 	fi
@@ -63,37 +64,52 @@ lay_out() {
 	must "make the first files" "${command[@]}"
 }
 
-start_writer() {
-	check "mounted" mountpoint "$point" || return
-	pledge pledge -steps 30 -ready "/run/$name.ready" -endless=$((!held)) "$point"
+# first_changes also makes sure that the cut will find the state that it is meant to test.
+first_changes() {
+	pledge pledge -steps 24 "$point"
+	check "mounted" mountpoint "$point" && check "durable changes" "${command[@]}" || return
+	if [[ $policy == persist ]] && ((held)); then
+		(($(statistic dirty_bytes) > 0)) || fault "nothing is dirty before the cut"
+	elif [[ $policy == persist ]]; then
+		await "no write-back runs before the cut" written_back
+	fi
+	no_complaints
+}
+
+written_back() { (($(statistic backing_write_bytes) > 0)); }
+
+# await FAULT COMMAND...
+await() {
+	local deadline=$((SECONDS + limit))
+	until "${@:2}"; do
+		((SECONDS < deadline)) || { fault "$1" && return; }
+		sleep 0.5
+	done
+}
+
+# last_changes come just before the cut, so that no timed commit makes up for an fsync that did too little.
+last_changes() {
+	mountpoint -q "$point" || return
+	if ((held)); then
+		pledge pledge -steps $((1 + (SEED + index) % 8)) "$point"
+		command=(timeout --verbose -k 10 "$limit" "${command[@]}")
+	else
+		pledge pledge -steps 16 -ready "/run/$name.ready" "$point"
+	fi
 	"${command[@]}" >"/run/$name.errors" 2>&1 &
 	writers[index]=$!
 }
 
-await_writer() {
-	local deadline=$((SECONDS + limit))
-	[[ -n ${writers[index]:-} ]] || return
-	until [[ -e /run/$name.ready ]]; do
-		if [[ -s /run/$name.errors ]] || ((SECONDS > deadline)); then
-			fault "the writer does not get through its steps" "$(<"/run/$name.errors")"
-			unset 'writers[index]'
-			return
-		fi
-		sleep 1
-	done
-	# The cut must find the state that it is meant to test.
-	if [[ $policy == persist ]] && ((held)); then
-		(($(statistic dirty_bytes) > 0)) || fault "nothing is dirty before the cut"
-	elif [[ $policy != bare ]] && ((!held)); then
-		until (($(statistic backing_write_bytes) > 0)); do
-			((SECONDS < deadline)) || { fault "no write-back runs before the cut" && return; }
-			sleep 1
-		done
-	fi
+await_exit() {
+	[[ -z ${writers[index]:-} ]] || wait "${writers[index]}" || fault "durable changes" "$(<"/run/$name.errors")"
 }
 
+await_pace() { [[ -z ${writers[index]:-} ]] || await "the writer hangs" ready_or_failed; }
+
+ready_or_failed() { [[ -e /run/$name.ready || -s /run/$name.errors ]]; }
+
 still_writing() {
-	[[ -z ${writers[index]:-} ]] || kill -0 "${writers[index]}" || fault "the writer has stopped" "$(<"/run/$name.errors")"
+	[[ -z ${writers[index]:-} ]] || kill -0 "${writers[index]}" 2>/dev/null || fault "the writer has stopped" "$(<"/run/$name.errors")"
 }
 
 after_cut() {

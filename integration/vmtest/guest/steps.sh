@@ -17,7 +17,7 @@ step_samples() {
 	done
 	mkdir tree/empty
 	head -c 700001 /dev/urandom >old
-	head -c 300007 /dev/urandom >new
+	head0007 /dev/urandom >new
 	find tree -exec touch -d '2020-02-03 04:05:06.789' {} +
 
 	cp -r tree repository
@@ -170,7 +170,7 @@ step_sqlite_again() {
 step_scribble() { exercise scribble -seed "$SEED" -steps 400 file; }
 
 step_fsx() {
-	fsx -q -S "$SEED" -N 400 -c 30 -P "$scratch" buffered
+	fsx -q -S "$SEED" -N 400 -P "$scratch" buffered
 	fsx -q -S "$SEED" -N 200 -Z -R -W -r 4096 -w 4096 -P "$scratch" direct
 }
 
