@@ -106,11 +106,12 @@ boot() {
 		drives+=(-drive "file=$disk.img,id=$disk,format=raw,if=none,cache=unsafe" -device "virtio-blk-pci,drive=$disk,serial=$disk")
 	done
 	local options=(
-		root=LABEL=system rw console=ttyS0 panic=-1 no_timer_check
+		root=LABEL=system rw console=ttyS0 loglevel=5 systemd.show_status=error panic=-1 no_timer_check
 		# For speed. With fixed addresses the emulator translates a program once, and not at each start.
 		norandmaps tsc=reliable mitigations=off init_on_alloc=0 audit=0 apparmor=0 cryptomgr.notests
 		systemd.unit=multi-user.target systemd.wants=vmtest.service "systemd.setenv=STAGES=$(IFS=, && echo "$*")"
-		systemd.mask={nmbd,samba-ad-dc,serial-getty@ttyS0,getty-static,getty@tty1,e2scrub_reap}.service systemd.mask=timers.target
+		systemd.mask={nmbd,samba-ad-dc,nfs-blkmap,e2scrub_reap,systemd-binfmt,ldconfig,modprobe@drm}.service
+		systemd.mask={timers,getty}.target
 	)
 	exec 3< <(cd "$run" && exec qemu-system-x86_64 -accel tcg -smp 2 -m 2G -nodefaults -nic none -display none -no-reboot \
 		-kernel ../image/kernel -initrd ../image/initrd -append "${options[*]}" "${drives[@]}" \

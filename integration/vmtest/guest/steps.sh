@@ -17,7 +17,7 @@ step_samples() {
 	done
 	mkdir tree/empty
 	head -c 700001 /dev/urandom >old
-	head0007 /dev/urandom >new
+	head -c 300007 /dev/urandom >new
 	find tree -exec touch -d '2020-02-03 04:05:06.789' {} +
 
 	cp -r tree repository
