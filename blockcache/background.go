@@ -104,11 +104,8 @@ func (c *Cache) tendLog() (next time.Time, err error) {
 	if len(c.queued) > 0 && c.queuedIn != c.open {
 		c.queuedIn, c.queuedSince = c.open, now
 	}
-	// A policy that absorbs nothing may still have recovered dirty blocks.
-	leased := c.modifying > 0 && (c.cfg.WritePolicy.Absorbs() || c.dirtyBlocks > 0)
-	commit := len(c.queued) > 0 && (now.Sub(c.queuedSince) >= CommitDelay || more || c.crowded() || c.uncommittedPages >= maxUncommittedPages) ||
-		leased && c.leaseRunsOut()
-	open, waiting, failure := c.open, len(c.queued) > 0 || leased, c.failure
+	commit := len(c.queued) > 0 && (now.Sub(c.queuedSince) >= CommitDelay || more || c.crowded() || c.uncommittedPages >= maxUncommittedPages)
+	open, waiting, failure := c.open, len(c.queued) > 0, c.failure
 	attest := c.attestPending
 	settled := now.Sub(c.lastCommitAt) >= attestDelay || now.Sub(c.attestedAt) >= CommitDelay
 	c.mu.Unlock()

@@ -41,9 +41,9 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 		return false, ErrStale
 	case skip: // but a loss is still reported
 	case logOnly && bypassed:
-		syncedBacking, err = true, f.lockedRound(round{})
+		syncedBacking, err = true, f.lockedRound(round{awaited: true})
 	case !logOnly && owed:
-		syncedBacking, err = true, f.lockedRound(round{budget: allBlocks, scope: scope})
+		syncedBacking, err = true, f.lockedRound(round{budget: allBlocks, scope: scope, awaited: true})
 		if cut {
 			// Recovery must not cut the file again: what follows the cut would then be on flash alone.
 			ticket = max(ticket, c.latest())
@@ -53,12 +53,12 @@ func (f *File) Barrier(scope Scope) (syncedBacking bool, err error) {
 	if err == nil && !skip && c.commitThrough(ticket) != nil {
 		if err = c.leaveLog(); err == nil {
 			// Leaving again revokes what the round has outdated.
-			syncedBacking, err = true, cmp.Or(f.lockedRound(wholeRound), c.leaveLog())
+			syncedBacking, err = true, cmp.Or(f.lockedRound(wholeRound), c.leaveLog(), f.revokeIfAhead())
 		}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	err, w.lost = cmp.Or(err, w.lost), nil
+	err, w.told = cmp.Or(err, w.loss()), true
 	return syncedBacking, err
 }
 

@@ -224,6 +224,10 @@ func (c *Cache) store(f *File, req policy.Request, data []byte, sum uint32, how 
 	k, page := c.appendBlock(stream, req.Key, data, sum, kindData, 0)
 	if old, cached = f.index.get(b); cached {
 		oldContainer, oldPage := c.locate(old)
+		if oldContainer.dirty.has(oldPage) && oldContainer.flushing.has(oldPage) {
+			// Backing may get either version, and a crash leaves the log with one.
+			f.loosen(offsetOf(b), offsetOf(b+1))
+		}
 		c.vacate(f, b, oldContainer, oldPage)
 	}
 	c.occupy(f, b, k, page, blockFlags{dirty: how == asDirty, kept: kept})

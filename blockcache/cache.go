@@ -78,7 +78,7 @@ type Cache struct {
 	// failure is set for good once the log cannot be written.
 	failure error
 	// unrevoked holds, from then on, the files that the log may owe something and that have not been changed since.
-	unrevoked map[hdd.Identity]fileID
+	unrevoked map[hdd.Identity]owedFile
 	// ahead holds those of them that may be newer than the log's version, until backing has all of them.
 	ahead []*File
 	wear  wear
@@ -131,12 +131,10 @@ type commitState struct {
 	noteBytes int
 	lastNote  commitNo
 
-	durableLease time.Time
-	crashLease   hdd.Time
-	// judged is set once no recovered file's fate depends on crashLease, and resumed once recovery is over.
+	// lastAlive is the time in the last commit of the mount before.
+	lastAlive hdd.Time
+	// judged is set once no recovered file's fate depends on lastAlive, and resumed once recovery is over.
 	judged, resumed bool
-	// skew is how far backing's clock has been seen ahead of ours.
-	skew time.Duration
 }
 
 // blockState is guarded by Cache.mu.
@@ -172,8 +170,6 @@ type fileTable struct {
 	lastDiskBarrier time.Time
 	// losses are the files whose direct writes backing has lost.
 	losses []*File
-	// modifying counts the changes to backing that are under way.
-	modifying int
 }
 
 func newCache(store flashdev.Store, layout Layout, cfg Config) *Cache {
@@ -234,6 +230,14 @@ func Format(store flashdev.Store, layout Layout, owner []byte, before *Cache) er
 
 // Owner returns what Format was given.
 func (c *Cache) Owner() []byte { return c.labels.super.owner }
+
+// SetOwner changes what Owner returns, durably. It follows Start.
+func (c *Cache) SetOwner(owner []byte) error {
+	c.leaving.Lock()
+	defer c.leaving.Unlock()
+	c.labels.super.owner = owner[:min(len(owner), maxOwnerBytes)]
+	return c.labels.write(c.dev)
+}
 
 // Token names the log as this mount leaves it, or before Start as the last one did.
 func (c *Cache) Token() string { return c.token(c.labels.super.mounts) }
@@ -300,8 +304,7 @@ func (c *Cache) sweepNow() error {
 // Resume ends recovery and starts the background work.
 func (c *Cache) Resume() {
 	c.mu.Lock()
-	c.judge()
-	c.resumed = true
+	c.judged, c.resumed = true, true
 	c.mu.Unlock()
 	if !c.cfg.Manual {
 		c.startBackground()

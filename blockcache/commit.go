@@ -13,9 +13,8 @@ const (
 	CommitDelay = time.Second
 	// maxUncommittedPages bounds the data that recovery has to read back and verify.
 	maxUncommittedPages = 16384
-	// leaseTime is how far past a commit our changes to backing may lie. It is
-	// renewed when half is left.
-	leaseTime = 10 * time.Second
+	// aliveMargin is added to the time that a commit records. Only Foreign reads that.
+	aliveMargin = 10 * time.Second
 )
 
 var errLogFull = errors.New("the cache has no room left for its own records")
@@ -106,14 +105,14 @@ func (c *Cache) tryCommit(n commitNo, floor int) (done bool, err error) {
 	}
 	c.record(Event{Op: OpCommit})
 	n, emptied := c.open, c.emptied
-	lease, err := c.snapshot()
+	err = c.snapshot()
 	c.mu.Unlock()
 	err = c.persist(err)
 	c.mu.Lock()
 	if err != nil {
 		return false, err
 	}
-	c.durable, c.durableLease = n, lease
+	c.durable = n
 	for _, k := range emptied {
 		c.free.Put(k.id, k.erases)
 	}
@@ -144,23 +143,25 @@ func (c *Cache) persist(snapshotErr error) error {
 }
 
 // snapshot logs every queued item, ends the open commit and starts the next.
-func (c *Cache) snapshot() (lease time.Time, err error) {
-	now := c.cfg.Now()
-	lease = now.Add(leaseTime)
+func (c *Cache) snapshot() error {
+	now, alive := c.cfg.Now(), c.lastAlive
+	if c.judged {
+		alive = timeOf(now.Add(aliveMargin))
+	}
 	// Logging an item can open a batch or seal a container, which queues that
 	// container again; so the commit record's room is claimed inside the loop.
 	var last *container
 	for done := 0; last == nil || done < len(c.queued); {
 		for ; done < len(c.queued); done++ {
 			if err := c.logItem(c.queued[done]); err != nil {
-				return lease, err
+				return err
 			}
 		}
 		if last = c.reserve(0, 0, commitRecordBytes, 0); last == nil {
-			return lease, errLogFull
+			return errLogFull
 		}
 	}
-	end := commitRecord{c.batches, c.horizon, c.nextFile, c.leaseToLog(lease), c.wear.total(now)}
+	end := commitRecord{c.batches, c.horizon, c.nextFile, alive, c.wear.total(now)}
 	c.scratch = end.encode(c.scratch[:0])
 	c.appendRecord(c.scratch)
 	c.closeBatches()
@@ -168,7 +169,7 @@ func (c *Cache) snapshot() (lease time.Time, err error) {
 	c.queued, c.queuedBytes, c.batches, c.uncommittedPages = c.queued[:0], 0, 0, 0
 	c.open++
 	c.lastCommitAt = now
-	return lease, nil
+	return nil
 }
 
 func (c *Cache) logItem(x logged) error {
@@ -187,41 +188,6 @@ func (c *Cache) logItem(x logged) error {
 	return nil
 }
 
-// leaseToLog puts the lease on backing's clock. Until every recovered file has
-// been judged, it stays that of the mount that crashed.
-func (c *Cache) leaseToLog(lease time.Time) hdd.Time {
-	if !c.judged {
-		return c.crashLease
-	}
-	return timeOf(lease.Add(c.skew))
-}
-
-// noteClock learns from a ctime that we have just caused how far backing's clock is ahead.
-func (c *Cache) noteClock(attr hdd.Attr) {
-	c.skew = max(c.skew, time.Unix(attr.Ctime.Sec, int64(attr.Ctime.Nsec)).Sub(c.cfg.Now()))
-}
-
-func (c *Cache) judge() {
-	if !c.judged {
-		c.judged, c.durableLease = true, time.Time{}
-	}
-}
-
-// Lease precedes a change that recovery makes to backing, so that the next
-// recovery takes it for ours. Every Foreign file must have been dealt with.
-func (c *Cache) Lease() error {
-	c.mu.Lock()
-	c.judge()
-	open, due := c.open, c.leaseRunsOut()
-	c.mu.Unlock()
-	if !due {
-		return nil
-	}
-	return c.commitThrough(open)
-}
-
-func (c *Cache) leaseRunsOut() bool { return c.durableLease.Sub(c.cfg.Now()) < leaseTime/2 }
-
 // attest notes that the last commit was synced. Without that, recovery cannot
 // tell damage to it from a write that a power cut tore.
 func (c *Cache) attest() {
@@ -232,7 +198,11 @@ func (c *Cache) attest() {
 	if !due || !c.hasBytes {
 		return
 	}
-	if err := c.dev.WriteLabel(progressLabel, encodeHint(progressMagic, c.id, uint64(n))); err != nil {
+	err := c.dev.WriteLabel(progressLabel, encodeHint(progressMagic, c.id, uint64(n)))
+	if err == nil {
+		err = c.dev.Sync()
+	}
+	if err != nil {
 		_ = c.fail(fmt.Errorf("write to the cache: %w", err))
 	}
 }

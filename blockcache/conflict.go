@@ -3,6 +3,10 @@ package blockcache
 import (
 	"errors"
 	"fmt"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/hdd"
 )
@@ -47,12 +51,19 @@ func (f *File) comparable() bool {
 
 // acquireChecked opens backing and makes sure that it is what the cache knows. The caller holds shaping.
 func (f *File) acquireChecked(access hdd.Access) (hdd.Handle, error) {
-	backing := f.backing()
+	f.cache.mu.Lock()
+	backing, stale := f.work.backing, f.work.stale
+	f.cache.mu.Unlock()
+	if stale {
+		return nil, f.giveUp()
+	}
 	h, err := backing.Acquire(access)
 	if err == nil {
 		var attr hdd.Attr
 		if attr, err = backing.Stat(h); err == nil {
 			err = f.compare(attr)
+		} else if errors.Is(err, hdd.ErrGone) && f.desert(attr) {
+			err = nil
 		}
 		if err != nil {
 			backing.Release()
@@ -64,6 +75,19 @@ func (f *File) acquireChecked(access hdd.Access) (hdd.Handle, error) {
 	return h, err
 }
 
+// desert lets a clean file that is open live on for its readers after someone else has
+// removed it. attr is what the open handle shows, or zero.
+func (f *File) desert(attr hdd.Attr) bool {
+	f.cache.lockForChange()
+	defer f.cache.mu.Unlock()
+	w := f.work
+	if !w.deserted && attr.IsRegular() && !f.needsRound() && f.sameContent(f.base, fingerprintOf(attr)) {
+		w.deserted = true
+		f.orphan()
+	}
+	return w.deserted
+}
+
 func (f *File) compare(attr hdd.Attr) error {
 	c := f.cache
 	c.lockForChange()
@@ -73,37 +97,102 @@ func (f *File) compare(attr hdd.Attr) error {
 	case w.stale:
 		return ErrStale
 	case !f.comparable() || now == f.base:
-	case f.base.sameContent(now) && (f.holdsData() || f.is(flagTimed)):
+	case f.sameContent(f.base, now) && (f.holdsData() || f.is(flagTimed)), f.base.stillEmpty(now) && f.holdsData():
 		// Most likely a new name or mode. That is no reason to give up our changes, but enough to doubt the rest.
 		c.removeRange(f, 0, endOfBlocks, false)
-		f.base = now
+		f.base, w.likeness, w.awaited = now, likeness{}, false
 		w.version++
 		f.changed()
 	case f.holdsData():
 		w.stale = true
 		return ErrStale
 	default:
+		w.edited = w.edited || !f.sameContent(f.base, now)
 		f.reset(attr)
 		w.generation++
 	}
 	return nil
 }
 
-// giveUp ends the file's life in the cache, and returns ErrStale once no data depends on it.
-func (f *File) giveUp() error {
-	c := f.cache
-	c.mu.Lock()
-	f.work.stale = true
-	keep := f.holdsData() && !f.orphaned
-	backing := f.work.backing
-	c.mu.Unlock()
-	if keep {
-		if err := backing.SetAside(f); err != nil {
-			return fmt.Errorf("someone else changed the file, and our version cannot be set aside: %w", err)
-		}
+// ErrEdited is returned for a change FromCopy after someone else has changed the file. The file itself stays good.
+var ErrEdited = fmt.Errorf("the file was changed directly in backing since it was read: %w", syscall.ESTALE)
+
+// Edits returns the count of changes that Overlay gives, and whether any that the caller
+// has not CaughtUp with moved the size or the mtime.
+func (f *File) Edits() (generation uint64, edited bool) {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	return f.work.generation, f.work.edited
+}
+
+// CaughtUp says that the caller's copy of the file is of that generation.
+func (f *File) CaughtUp(generation uint64) {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	f.work.edited = f.work.edited && f.work.generation != generation
+}
+
+// refuses returns why the file cannot take a change. The caller holds Cache.mu.
+func (f *File) refuses(flags WriteFlags) error {
+	if f.work.stale || f.work.deserted {
+		return ErrStale
+	} else if f.work.edited && flags&FromCopy != 0 {
+		return ErrEdited
 	}
-	f.Discard()
-	return ErrStale
+	return nil
+}
+
+// giveUp ends the file's life in backing, and returns ErrStale. Data that cannot be set aside
+// stays in the cache, where no Open finds it, and each round tries again.
+func (f *File) giveUp() error {
+	c, w := f.cache, f.work
+	c.mu.Lock()
+	w.stale = true
+	c.unbind(f)
+	keep, backing := f.holdsData() && !f.orphaned, w.backing
+	c.mu.Unlock()
+	var err error
+	if keep {
+		err = backing.SetAside(f)
+	}
+	if err == nil {
+		f.Discard()
+		return ErrStale
+	}
+	c.lockForChange()
+	first := !errors.Is(w.stall, ErrStale)
+	unsaved := fmt.Errorf("%w, and our version cannot be set aside: %w", ErrStale, err)
+	// No fingerprint matches this one, so every recovery comes to the same verdict.
+	f.flags, f.base, w.evidence = f.flags&^flagWriting, fingerprint{size: unknownSize}, nil
+	f.changed()
+	f.stalled(unsaved, maxAsideDelay)
+	c.mu.Unlock()
+	if first {
+		c.cfg.Logger.Error("the file was changed directly in backing, and our version cannot be set aside; it stays in the cache",
+			"file", backing.Name(), "error", err)
+	}
+	return unsaved
+}
+
+// Unsaved reports whether the file holds a version that cannot go to backing, and could not be set aside.
+func (f *File) Unsaved() bool {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	return f.cache.hasBytes && f.base.size == unknownSize && f.holdsData()
+}
+
+// Abandon drops a version that could not be set aside.
+func (f *File) Abandon() {
+	f.cache.mu.Lock()
+	w := f.work
+	f.users++
+	f.cache.mu.Unlock()
+	defer f.Close()
+	if w != nil {
+		w.flushing.Lock()
+		defer w.flushing.Unlock()
+		f.Discard()
+	}
 }
 
 // Discard drops all that the cache has of the file, dirty data included. It stays open, and stale.
@@ -112,8 +201,9 @@ func (f *File) Discard() {
 	c.lockForChange()
 	defer c.mu.Unlock()
 	c.removeRange(f, 0, endOfBlocks, true)
-	f.work.stale = true
-	f.work.version++
+	w := f.work
+	w.stale, w.evidence = true, nil
+	w.version++
 	f.flags, f.backed = 0, f.size
 	f.orphan()
 	c.fitPolicy()
@@ -135,35 +225,16 @@ func (c *Cache) Recovered() []*File {
 	return files
 }
 
-// Lose sets aside a recovered file that cannot be put back in its place.
+// Lose sets aside a recovered file that cannot be put back in its place. After an
+// error the file keeps its data and is Pending, and write-back tries again.
 func (f *File) Lose(backing Backing) error {
 	f.cache.mu.Lock()
 	f.work.backing = backing
 	f.cache.mu.Unlock()
-	if err := f.giveUp(); !errors.Is(err, ErrStale) {
+	if err := f.giveUp(); f.HoldsData() {
 		return err
 	}
 	return nil
-}
-
-// Foreign reports whether someone else has changed a recovered file since the crash.
-func (f *File) Foreign(attr hdd.Attr) bool {
-	c := f.cache
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if !f.is(flagWriting) {
-		// A write-back that a failed SSD could not announce ends with exactly our size and time.
-		now := fingerprintOf(attr)
-		return !f.base.sameContent(now) && !now.sameContent(fingerprint{size: f.size, mtime: f.mtime})
-	}
-	// Our own writes can only have stamped a time between base's ctime and the lease.
-	backdated := attr.Mtime.Sec < f.base.ctime.Sec-1 && later(attr.Ctime, c.crashLease)
-	return attr.Mtime != f.mtime && attr.Mtime != f.base.mtime && (backdated || c.WrittenSinceCrash(attr))
-}
-
-// WrittenSinceCrash reports whether a backing file was written after the last mount can have been alive.
-func (c *Cache) WrittenSinceCrash(attr hdd.Attr) bool {
-	return later(attr.Mtime, c.crashLease) && later(attr.Ctime, c.crashLease)
 }
 
 // Reattach joins a recovered file to the backing file that attr describes,
@@ -196,8 +267,31 @@ func (f *File) Reattach(identity hdd.Identity, attr hdd.Attr, backing Backing) {
 		c.disuse(old)
 	}
 	f.identity, c.byIdentity[identity] = identity, f
-	f.base, w.backing, w.vague = fingerprintOf(attr), backing, !attr.ID.Stable()
+	f.base, w.backing, w.vague, w.quirks = fingerprintOf(attr), backing, !attr.ID.Stable(), attr.Quirks
 	f.flags |= flagTimed
+	f.allowSize(attr.Size)
 	f.changed()
 	w.since = w.since.Add(-c.cfg.WritebackDelay)
+}
+
+// recentChange is longer than any one write takes. It only spares old files a call.
+const recentChange = 10 * time.Minute
+
+// awaitWriter precedes a read of backing. write(2) moves the times before it copies, so
+// what is read meanwhile would be cached for good under the final fingerprint. The
+// writer holds the inode's lock, and a search for data waits for that.
+func (f *File) awaitWriter(h hdd.Handle) {
+	c, w := f.cache, f.work
+	c.mu.Lock()
+	base := f.base
+	w.awaited = w.awaited || later(timeOf(c.cfg.Now().Add(-recentChange)), base.ctime)
+	awaited := w.awaited
+	c.mu.Unlock()
+	if awaited {
+		return
+	}
+	_, _ = h.Find(base.size, unix.SEEK_DATA) // only the wait matters
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	w.awaited = w.awaited || f.base == base
 }

@@ -45,7 +45,11 @@ func foreign(t *testing.T, m *fake.Machine, cfg Config) bool {
 	require.NoError(t, err)
 	files := c.Recovered()
 	require.Len(t, files, 1)
-	return files[0].Foreign(attr)
+	h, err := m.OpenPath("f", hdd.ForRead)
+	require.NoError(t, err)
+	changed, err := files[0].ChangedByOthers(attr, h.ReadAt)
+	require.NoError(t, err)
+	return changed
 }
 
 // cp -p, rsync --inplace and tar all leave an old mtime.
@@ -70,38 +74,6 @@ func TestAFileFromTheFutureDoesNotStretchTheLease(t *testing.T) {
 	after := crashInWriteBack(b)
 	require.NoError(t, after.WriteFile("f", blocksOf(3, 6)))
 	require.True(t, foreign(t, after, b.cfg))
-}
-
-func TestTheLeaseIsRenewedWhileRecoveredDataIsWrittenBack(t *testing.T) {
-	for _, writes := range []WritePolicy{Flush, Through, Around} {
-		t.Run(writes.String(), func(t *testing.T) {
-			const writeCalls = 10
-			first := newBench(t, configFor(t, "lru", Persist))
-			first.seed("f", blocksOf(1, 2*writeCalls))
-			for i := range writeCalls {
-				first.write("f", blocksOf(2, 1), 2*i)
-			}
-			first.barrier("f")
-
-			b := mountBench(t, first.machine.PowerCut(0), configFor(t, "lru", writes))
-			var killed *fake.Machine
-			b.machine.SetHook(func(c fake.Call) error {
-				if c.Device != fake.Backing || c.Op != "WriteAt" {
-					return nil
-				}
-				killed = b.machine.Kill()
-				// The disk is slow, and the log's goroutine gets its turns meanwhile.
-				for range 8 {
-					b.machine.Advance(2 * leaseTime / writeCalls / 8)
-					_, err := b.tendLog()
-					require.NoError(t, err)
-				}
-				return nil
-			})
-			b.drain()
-			require.False(t, foreign(t, killed, b.cfg))
-		})
-	}
 }
 
 func TestRecoveryOfAFileThatAnOutsiderCutLeavesTheLogReadable(t *testing.T) {

@@ -37,10 +37,11 @@
 //     never holds anything older than what a barrier promised.
 //  3. A barrier waits for one commit and, where needed, one round of
 //     write-back. Later writes take neither lock.
-//  4. Before backing is first modified, the file's "writing" flag is committed.
-//     Recovery then takes a changed fingerprint for our own work, for as long
-//     as the commit's lease lasts, and drops the file's clean blocks.
+//  4. Before backing is modified, the file's "writing" flag is committed, with
+//     evidence of every state in which the change can leave the file. Recovery
+//     tells our work from another's by content, and drops the file's clean blocks.
 //  5. If backing changed under dirty data, that data is set aside, not merged.
+//     It stays in the cache until the copy is durable.
 //
 // The rules for names are in package volume.
 //

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"syscall"
-	"time"
 
 	"github.com/hybridfs/hybridfs/hdd"
 )
@@ -15,6 +14,13 @@ import (
 // all writes go straight to backing. The log on flash stays as it was, and the
 // SSD may work again at the next mount; so before anything newer is promised,
 // the log is made harmless.
+
+// owedFile is a file to which a failed log may owe something.
+type owedFile struct {
+	id fileID
+	// replayable is set if the log may have announced a write-back of it.
+	replayable bool
+}
 
 func (c *Cache) fail(err error) error {
 	c.mu.Lock()
@@ -31,14 +37,14 @@ func (c *Cache) failLocked(err error) {
 	c.failure = fmt.Errorf("%s: %w", err.Error(), syscall.EIO)
 	c.stats.FlashErrors++
 	c.cfg.Logger.Error("the SSD failed; the mount goes on from backing", "error", err)
-	c.unrevoked = map[hdd.Identity]fileID{}
+	c.unrevoked = map[hdd.Identity]owedFile{}
 	for _, f := range c.files {
 		if w := f.work; w != nil && w.absorbed {
-			w.replayable = f.loggedFlags&flagWriting != 0 || f.commit > c.durable
+			replayable := f.loggedFlags&flagWriting != 0 || f.commit > c.durable
 			if !f.orphaned {
-				c.unrevoked[f.identity] = f.id
+				c.unrevoked[f.identity] = owedFile{f.id, replayable}
 			}
-			if !f.orphaned && (w.replayable || w.dataTicket > c.durable) {
+			if !f.orphaned && (replayable || w.dataTicket > c.durable) {
 				c.ahead = append(c.ahead, f)
 			}
 		}
@@ -106,53 +112,61 @@ func (c *Cache) leaveLog() error {
 		return failure
 	}
 	_ = c.Drain(context.Background(), nil, nil) // a file that fails stays pending
-	// Where revoking works, it does outliveLease's job and leaves the times alone.
-	if c.tryInvalidate(); !c.invalidated && !c.notesRevoked {
-		if !c.outliveLease() {
-			return failure
-		}
-		c.tryInvalidate()
-	}
+	c.tryInvalidate()
 	c.left = true
 	return nil
 }
 
 // revoke comes between leaveLog and a change to the file. The change may keep
 // the size, and the kernel picks the mtime, so recovery could not see that its version is older.
-func (f *File) revoke() {
+func (f *File) revoke() error {
 	f.cache.leaving.Lock()
 	defer f.cache.leaving.Unlock()
-	f.cache.revoke(f)
+	return f.cache.revoke(f)
 }
 
-// revokeWrittenBack does the same for changes that came too late for the log, once backing has them. The caller holds leaving.
+// revokeIfAhead ends a barrier on a file that backing may have in a newer version than the log.
+func (f *File) revokeIfAhead() error {
+	c := f.cache
+	c.mu.Lock()
+	ahead := slices.Contains(c.ahead, f) && !f.holdsData()
+	c.mu.Unlock()
+	if !ahead {
+		return nil
+	}
+	return f.revoke()
+}
+
+// revokeWrittenBack does the same for all that backing has by now. The caller holds leaving.
 func (c *Cache) revokeWrittenBack() {
-	var done []*File
 	c.mu.Lock()
-	c.ahead = slices.DeleteFunc(c.ahead, func(f *File) bool {
-		if !f.holdsData() {
-			done = append(done, f)
-		}
-		return !f.holdsData()
-	})
+	done := slices.DeleteFunc(slices.Clone(c.ahead), (*File).holdsData)
 	c.mu.Unlock()
-	for _, f := range done {
-		c.revoke(f)
-	}
+	done = slices.DeleteFunc(done, func(f *File) bool { return c.revoke(f) != nil })
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.ahead = slices.DeleteFunc(c.ahead, func(f *File) bool { return slices.Contains(done, f) })
 }
 
-// revoke needs leaving.
-func (c *Cache) revoke(f *File) {
+// revoke fails if that cannot be recorded, and recovery would take a later change for an
+// unfinished write-back and finish it. The caller holds leaving.
+func (c *Cache) revoke(f *File) error {
 	c.mu.Lock()
-	id, owed := c.unrevoked[f.identity]
-	delete(c.unrevoked, f.identity)
+	identity := f.identity
+	owed, listed := c.unrevoked[identity]
 	c.mu.Unlock()
-	if !owed || c.invalidated {
-		return
+	if !listed || c.invalidated {
+		return nil
 	}
-	if err := c.disk.RevokeFile(c.Token(), id); err != nil {
+	if err := c.disk.RevokeFile(c.Token(), owed.id); err != nil && owed.replayable {
+		return fmt.Errorf("the failed SSD holds an older version of the file, and that cannot be recorded: %s: %w", err.Error(), syscall.EIO)
+	} else if err != nil {
 		c.cfg.Logger.Warn("the failed SSD holds an older version of a file, and that cannot be recorded; do not mount this cache again", "error", err)
 	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.unrevoked, identity)
+	return nil
 }
 
 // tryInvalidate voids the log if backing has all that it promised, and
@@ -189,41 +203,4 @@ func (c *Cache) invalidate() error {
 		return nil
 	}
 	return c.disk.Revoke(c.Token())
-}
-
-// outliveLease makes recovery take each file that it would replay for one that
-// someone else changed, by giving it a time past the last commit's lease.
-func (c *Cache) outliveLease() bool {
-	c.mu.Lock()
-	wait := c.lastCommitAt.Add(leaseTime + time.Second).Sub(c.cfg.Now())
-	var files []*File
-	for _, f := range c.files {
-		if f.work != nil && f.work.replayable && !f.orphaned {
-			files = append(files, f)
-		}
-	}
-	if len(files) > 0 && wait > 0 && c.cfg.Manual {
-		c.mu.Unlock()
-		return false
-	}
-	for _, f := range files {
-		f.users++
-	}
-	skew := c.skew
-	c.mu.Unlock()
-	if len(files) > 0 {
-		time.Sleep(wait)
-	}
-	sortByID(files)
-	for _, f := range files {
-		c.mu.Lock()
-		f.mtime = timeOf(c.cfg.Now().Add(skew))
-		f.flags |= flagTimed
-		f.changed()
-		c.mu.Unlock()
-		// A file that fails stays pending, so no barrier on it succeeds before a later round has.
-		_ = f.lockedRound(wholeRound)
-		f.Close()
-	}
-	return true
 }

@@ -15,10 +15,14 @@ import (
 // ErrStale is returned for a file whose version was set aside, because someone else changed it in backing.
 var ErrStale = fmt.Errorf("the file was changed directly in backing: %w", syscall.ESTALE)
 
+// ErrRemoved is for a Backing whose last name the caller has removed, and which it did not keep open.
+var ErrRemoved = fmt.Errorf("the file was removed: %w", syscall.ESTALE)
+
 // Backing is one file of the backing directory.
 type Backing interface {
 	// Acquire returns a handle that stays open until Release. It and Stat
-	// return hdd.ErrGone if someone else has removed or replaced the file.
+	// return hdd.ErrGone if someone else has removed or replaced the file,
+	// and ErrRemoved if the caller has.
 	Acquire(access hdd.Access) (hdd.Handle, error)
 	Release()
 	Stat(h hdd.Handle) (hdd.Attr, error)
@@ -62,12 +66,19 @@ type work struct {
 	bypassing bool
 	// generation counts the changes that someone else made.
 	generation uint64
+	// edited is set if one of them moved the size or the mtime, and the caller has not caught up.
+	edited bool
+	// awaited is set once nobody can still be in the write that stamped base.
+	awaited bool
 	// ticket is the commit of the last change, and dataTicket that of the last one but to times.
 	ticket, dataTicket commitNo
 	// cutTicket is the commit of the last truncation that backing is owed.
 	cutTicket commitNo
-	// announced is the commit since which the log has had the writing flag, or the file's tombstone.
-	announced     commitNo
+	// announced is the commit since which the log has had the writing flag and the evidence, or the file's tombstone.
+	announced commitNo
+	// evidence is nil without the writing flag.
+	evidence      *evidence
+	likeness      likeness
 	changedAt     hdd.Time
 	reads, writes sequence
 	stream        stream
@@ -82,7 +93,8 @@ type work struct {
 	modifying int
 	blind     bool
 	// vague is set on a file system without stable identities.
-	vague bool
+	vague  bool
+	quirks hdd.Quirks
 	// directs counts the changes that bypassed the log; the first directsSynced are durable.
 	directs, directsSynced uint64
 	// The first directsFailed have met a failed sync. What is left of them, such as the size, is still owed one.
@@ -95,13 +107,12 @@ type work struct {
 	truncations uint64
 	// absorbed is set once the log has held anything that backing was owed.
 	absorbed bool
-	// replayable is set if the log, when it failed, may have announced a write-back of the file.
-	replayable bool
 	// outdated is set once no crash can leave backing with the fingerprint that a failed log holds.
 	outdated bool
 	stale    bool
-	// lost is a failure that the next barrier has to report.
-	lost error
+	// deserted is set on a file that someone else has removed, and that can still be read.
+	deserted bool
+	lossState
 	// distrusted is set once backing may show bytes that its disk does not have. They are not cached again.
 	distrusted    bool
 	failedSyncs   uint64
@@ -137,7 +148,9 @@ func (c *Cache) Open(identity hdd.Identity, attr hdd.Attr, backing Backing) *Fil
 	idle := f.work == nil
 	f.users++
 	w := f.working()
-	w.backing, w.vague = backing, !attr.ID.Stable()
+	if w.backing = backing; idle {
+		w.vague, w.quirks = !attr.ID.Stable(), attr.Quirks
+	}
 	if idle && f.base != fingerprintOf(attr) {
 		f.reset(attr)
 	}
@@ -282,6 +295,13 @@ func (f *File) Pending() bool {
 	return !f.orphaned && (f.needsRound() || w.distrusted || w.absorbed && w.ticket > c.durable)
 }
 
+// Unsynced reports whether backing may have changes to the file that are not durable yet.
+func (f *File) Unsynced() bool {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	return f.is(flagWriting) && !f.orphaned
+}
+
 // HoldsData reports whether the cache has content that backing lacks.
 func (f *File) HoldsData() bool {
 	f.cache.mu.Lock()
@@ -326,9 +346,13 @@ func (f *File) reset(attr hdd.Attr) {
 	f.cache.removeRange(f, 0, endOfBlocks, true)
 	f.base, f.size, f.backed, f.mtime = fingerprintOf(attr), attr.Size, attr.Size, attr.Mtime
 	f.flags &^= flagTimed | flagCut
-	f.work.truncations++
-	f.work.version++
-	f.work.calledData = extent{}
+	w := f.work
+	w.truncations++
+	w.version++
+	w.calledData, w.likeness, w.awaited = extent{}, likeness{}, attr.Size == 0
+	if w.evidence != nil {
+		f.restartEvidence()
+	}
 	f.changed()
 }
 
@@ -360,8 +384,7 @@ func (f *File) Touch(change func() (hdd.Attr, error)) error {
 	}
 	f.cache.lockForChange()
 	defer f.cache.mu.Unlock()
-	f.cache.noteClock(after)
-	if f.base.sameContent(fingerprintOf(after)) && later(after.Ctime, f.base.ctime) {
+	if f.sameContent(f.base, fingerprintOf(after)) && later(after.Ctime, f.base.ctime) {
 		f.base.ctime = after.Ctime
 		f.changed()
 	}

@@ -57,7 +57,7 @@ func (r *Replay) beginRound(f *File, budget int) error {
 		return err
 	}
 	j := &job{file: f, backing: f.backing()}
-	if j.begin(); j.handle != nil {
+	if j.begin(wholeRound); j.handle != nil {
 		j.take(budget)
 	}
 	r.rounds[f] = j

@@ -254,7 +254,7 @@ func (l *loader) build() {
 	if l.last.commit < l.synced {
 		l.lose("its last commit is unreadable")
 	}
-	l.durable, l.horizon, l.crashLease = l.last.commit, last.horizon, last.lease
+	l.durable, l.horizon, l.lastAlive = l.last.commit, last.horizon, last.alive
 	l.nextFile = max(last.nextFile, 1)
 	if last.wear.pages > l.wear.before.pages {
 		l.wear.before = last.wear
@@ -289,7 +289,8 @@ func (l *loader) build() {
 	}
 	for _, f := range l.files {
 		if f.holdsData() || f.is(flagTimed) {
-			f.working().absorbed = true
+			w := f.working()
+			w.absorbed, w.evidence = true, l.fileVersions[f.id].record.evidence
 		}
 	}
 }
@@ -354,7 +355,7 @@ func (l *loader) buildContainer(k *container, v version[containerRecord]) {
 			} else if _, twice := f.index.get(b); twice || k.live.has(page) || b >= blocksFor(f.size) {
 				l.lose("container %d holds a block that cannot exist", k.id)
 			} else {
-				l.occupy(f, b, k, page, blockFlags{dirty: has(r.dirty, page)})
+				l.occupy(f, b, k, page, blockFlags{dirty: has(r.dirty, page), flushing: f.is(flagWriting)})
 			}
 		}
 	}

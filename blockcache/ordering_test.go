@@ -56,7 +56,8 @@ func TestABarrierThatSyncsNothingStillReportsLostWrites(t *testing.T) {
 			}
 			_, err = f.Barrier(Everything)
 			require.ErrorIs(t, err, syscall.EIO)
-			b.barrier("f") // it is reported once
+			f.AcceptLoss()
+			b.barrier("f")
 		})
 	}
 }

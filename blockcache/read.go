@@ -40,6 +40,8 @@ const (
 	forFilling
 	// forUs leaves no trace.
 	forUs
+	// forRereading is forUs for blocks that were counted as hits. What comes from backing is a miss after all.
+	forRereading
 )
 
 // piece is a run of blocks that has to be read from flash or, without a container, from backing.
@@ -103,7 +105,11 @@ func (f *File) readBlocks(first blockNo, p []byte, why purpose) (int64, error) {
 		if piece.container == nil {
 			err = f.fetch(piece, part, why)
 		} else if err = f.readPiece(piece, part); errors.Is(err, errMoved) {
-			_, err = f.readBlocks(piece.block, part, forUs)
+			again := forUs
+			if why == forReader || why == forRereading {
+				again = forRereading
+			}
+			_, err = f.readBlocks(piece.block, part, again)
 		}
 		if err != nil {
 			return 0, err
@@ -217,6 +223,7 @@ func (f *File) badBlock(pc piece, i int, readErr error) error {
 	}
 	if readErr != nil {
 		c.stats.FlashErrors++
+		c.stats.UnreadableBlocks++
 	} else {
 		c.stats.ChecksumErrors++
 	}
@@ -251,6 +258,7 @@ func (f *File) fetch(pc piece, p []byte, why purpose) error {
 		c.missing = slices.Delete(c.missing, overtaken, overtaken+1)
 	}
 	err := f.use(hdd.ForRead, func(h hdd.Handle) error {
+		f.awaitWriter(h)
 		f.askAhead(h, pc)
 		off := offsetOf(pc.block)
 		want := int(min(int64(len(p)), pc.backed-off))
@@ -260,15 +268,20 @@ func (f *File) fetch(pc piece, p []byte, why purpose) error {
 		}
 		clear(p[got:])
 		var sums [chunkBlocks]uint32
-		for i := 0; i < pc.count && why != forUs; i++ {
+		fills := why != forUs && why != forRereading
+		for i := 0; i < pc.count && fills; i++ {
 			sums[i] = checksum(pageOf(p, i))
 		}
 		c.mu.Lock()
 		arrive()
 		f.counters.backingRead += uint64(got)
 		c.stats.BackingReadBytes += uint64(got)
+		if n := uint64(pc.count); why == forRereading {
+			f.counters.readHits, c.stats.ReadHits = f.counters.readHits-min(n, f.counters.readHits), c.stats.ReadHits-min(n, c.stats.ReadHits)
+			f.counters.readMisses, c.stats.ReadMisses = f.counters.readMisses+n, c.stats.ReadMisses+n
+		}
 		// A short read means that someone else cut the file.
-		stored := why != forUs && f.fill(pc, p, sums[:], uint32(overtaken), why, got == want)
+		stored := fills && f.fill(pc, p, sums[:], uint32(overtaken), why, got == want)
 		c.mu.Unlock()
 		if stored {
 			h.DropPages(off, int64(len(p)))

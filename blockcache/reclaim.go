@@ -194,6 +194,7 @@ func (c *Cache) empty(k *container, dropClean bool) (gained bool, err error) {
 			return false, c.failure
 		case s.readErr != nil:
 			c.stats.FlashErrors++
+			c.stats.UnreadableBlocks++
 			c.remove(c.fileByID(s.key.File), s.key.Block, c.slotOf(k, s.page))
 		case !c.copyForward(k, s, pageOf(pages, s.page)):
 			c.failLocked(fmt.Errorf("%w: a dirty block cannot be moved", errLogFull))

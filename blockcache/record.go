@@ -25,10 +25,11 @@ const (
 	// kindContainer: container n, epoch n, erases n, state n, stream n, end n, bitmaps n (0 to 2), live, dirty.
 	kindContainer recordKind = 3
 	// kindFile: id n, and unless it is gone: flags n, identity (3 n), base size n, base mtime, base ctime, size n, backed n, mtime.
+	// With the writing flag, evidence may follow.
 	kindFile recordKind = 4
 	// kindNote: id n, part n, and unless it is gone the part's bytes.
 	kindNote recordKind = 5
-	// kindCommit ends a commit: batches n, horizon n, next file n, lease, pages written n, age in seconds n.
+	// kindCommit ends a commit: batches n, horizon n, next file n, time, pages written n, age in seconds n.
 	kindCommit recordKind = 6
 
 	kindOptional recordKind = 0x80
@@ -116,8 +117,8 @@ type fingerprint struct {
 
 func fingerprintOf(a hdd.Attr) fingerprint { return fingerprint{a.Size, a.Mtime, a.Ctime} }
 
-// sameContent ignores ctime, which a new name or mode changes too.
-func (a fingerprint) sameContent(b fingerprint) bool { return a.size == b.size && a.mtime == b.mtime }
+// stillEmpty reports that neither has any content, whatever has moved the times.
+func (a fingerprint) stillEmpty(b fingerprint) bool { return a.size == 0 && b.size == 0 }
 
 // fileState is what the log keeps of a file.
 type fileState struct {
@@ -131,6 +132,20 @@ type fileState struct {
 	flags        fileFlags
 }
 
+// sameContent ignores ctime, which a new name or mode changes too.
+func (s *fileState) sameContent(a, b fingerprint) bool {
+	return a.size == b.size && s.sameTime(a.mtime, b.mtime)
+}
+
+// sameTime allows for rounding where identities are not stable: Samba gives
+// whole seconds on one connection, and finer times of the same file on the next.
+func (s *fileState) sameTime(a, b hdd.Time) bool {
+	if a.Nsec != 0 {
+		a, b = b, a
+	}
+	return a == b || !s.identity.Stable() && a.Nsec == 0 && b.Nsec != 0 && (a.Sec == b.Sec || a.Sec == b.Sec+1)
+}
+
 func (s *fileState) is(flag fileFlags) bool { return s.flags&flag != 0 }
 
 func (f *File) encode(p []byte) []byte {
@@ -140,6 +155,9 @@ func (f *File) encode(p []byte) []byte {
 		p = appendNumbers(p, uint64(f.flags), f.identity.Volume, f.identity.Inode, f.identity.Birth, uint64(f.base.size))
 		p = appendTime(appendTime(p, f.base.mtime), f.base.ctime)
 		p = appendTime(appendNumbers(p, uint64(f.size), uint64(f.backed)), f.mtime)
+		if f.work != nil && f.work.evidence != nil {
+			p = f.work.evidence.encode(p)
+		}
 	}
 	return endRecord(p)
 }
@@ -148,6 +166,7 @@ type fileRecord struct {
 	id   fileID
 	gone bool
 	fileState
+	evidence *evidence
 }
 
 func (d *decoder) fileRecord() fileRecord {
@@ -159,6 +178,9 @@ func (d *decoder) fileRecord() fileRecord {
 	r.identity = hdd.Identity{Volume: d.number(), Inode: d.number(), Birth: d.number()}
 	r.base = fingerprint{d.size(), d.time(), d.time()}
 	r.size, r.backed, r.mtime = d.size(), d.size(), d.time()
+	if len(d.rest) > 0 && r.is(flagWriting) {
+		r.evidence = d.evidence()
+	}
 	if r.backed > r.size {
 		d.refuse()
 	}
@@ -180,8 +202,8 @@ type commitRecord struct {
 	// horizon is the oldest commit whose items count.
 	horizon  commitNo
 	nextFile fileID
-	// lease is a time by which our changes to backing had all been made.
-	lease hdd.Time
+	// alive is a little after the commit.
+	alive hdd.Time
 	wear  lifetime
 }
 
@@ -190,7 +212,7 @@ const commitRecordBytes = 72
 
 func (r commitRecord) encode(p []byte) []byte {
 	p = appendNumbers(startRecord(p, kindCommit), uint64(r.batches), uint64(r.horizon), uint64(r.nextFile))
-	return endRecord(appendNumbers(appendTime(p, r.lease), r.wear.pages, r.wear.seconds))
+	return endRecord(appendNumbers(appendTime(p, r.alive), r.wear.pages, r.wear.seconds))
 }
 
 // records is the content of one batch. It points into the batch's bytes.

@@ -2,11 +2,13 @@ package blockcache
 
 import (
 	"errors"
+	"os"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/span"
 )
 
 // This file holds the changes to a file's size, holes and time.
@@ -41,6 +43,9 @@ func (f *File) Truncate(size int64, flags WriteFlags) error {
 	absorb := (c.cfg.WritePolicy.Absorbs() || f.holdsData()) && c.failure == nil
 	c.record(Event{Op: OpTruncate, File: f.id, Offset: size, Size: old})
 	c.mu.Unlock()
+	if size == 0 {
+		flags &^= FromCopy // nothing of the copy is left
+	}
 	if err := f.checkSize(old, size); err != nil {
 		return err
 	}
@@ -59,7 +64,7 @@ func (f *File) Truncate(size int64, flags WriteFlags) error {
 	if err := c.Await(f.lastOwed()); err != nil {
 		return err
 	}
-	return f.bypass(flags, func(h hdd.Handle) error {
+	return f.bypass(flags, directChange{Span: span.Span{From: size, To: noEnd}, size: size}, func(h hdd.Handle) error {
 		err := h.Truncate(size)
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -107,7 +112,7 @@ func (f *File) truncateLogged(size int64, flags WriteFlags) error {
 		return err
 	}
 	if flags&Direct != 0 || !c.cfg.WritePolicy.Absorbs() {
-		return f.writeBack(wholeRound)
+		return f.writeBack(neededRound)
 	}
 	return nil
 }
@@ -119,11 +124,17 @@ func (f *File) cutTo(size int64, tail []byte, flags WriteFlags) error {
 	if c.awaitRoom() != nil {
 		return errLogFailed
 	}
-	if w.stale {
-		return ErrStale
+	if err := f.refuses(flags); err != nil {
+		return err
 	}
 	if size < f.size {
 		from := blockOf(size)
+		if e := w.evidence; e != nil && e.begun {
+			// Backing may have blocks that the log is about to forget, or an earlier cut.
+			f.loosen(offsetOf(from), noEnd)
+		}
+		f.allowSize(size)
+		w.cut(size)
 		if tail != nil {
 			c.store(f, f.request(from, true, 0), tail, checksum(tail), asDirty)
 			from++
@@ -157,14 +168,18 @@ func (f *File) Allocate(mode uint32, off, length int64, flags WriteFlags) error 
 	w.changing.Lock()
 	defer w.changing.Unlock()
 	var from, to blockNo
+	reach := directChange{size: f.Size()}
 	if mode&zeroing != 0 {
-		from, to = blockOf(off), blocksFor(end)
+		from, to, reach.Span = blockOf(off), blocksFor(end), span.Span{From: off, To: end}
+	}
+	if mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
+		reach.size = max(reach.size, end)
 	}
 	if err := f.clearWay(from, to); err != nil {
 		return err
 	}
 	f.dropClean(from, to)
-	return f.bypass(flags, func(h hdd.Handle) error {
+	return f.bypass(flags, reach, func(h hdd.Handle) error {
 		err := h.Allocate(mode, off, length)
 		// A call that fails half-way may still have made the file longer.
 		attr, statErr := h.Stat()
@@ -192,21 +207,19 @@ func (f *File) SetMtime(t hdd.Time, flags WriteFlags) error {
 	}
 	c, w := f.cache, f.work
 	c.lockForChange()
-	stale := w.stale
+	refusal := f.refuses(flags)
 	logged := c.cfg.WritePolicy.Absorbs() && flags&Direct == 0 && c.failure == nil || f.orphaned
-	if !stale && t != f.mtime {
+	if refusal == nil && t != f.mtime {
 		f.mtime, w.changedAt = t, timeOf(c.cfg.Now())
 		w.absorbed, w.timeBypassed = w.absorbed || logged, !logged
 		f.flags |= flagTimed
 		f.changed()
 	}
 	c.mu.Unlock()
-	if stale {
-		return ErrStale
-	} else if logged {
-		return nil
+	if refusal != nil || logged {
+		return refusal
 	}
-	return f.modify(hdd.ForRead, func(h hdd.Handle) error { return setMtime(h, t) }, func(fingerprint) {})
+	return f.modify(flags, nil, func(h hdd.Handle) error { return setMtime(h, t) }, func(fingerprint) {})
 }
 
 // SetTimesToNow is utimensat with UTIME_NOW, which backing allows to all who may write the file.
@@ -214,12 +227,12 @@ func (f *File) SetTimesToNow() error {
 	f.work.changing.Lock()
 	defer f.work.changing.Unlock()
 	now := hdd.Time{Nsec: unix.UTIME_NOW}
-	return f.bypass(0, func(h hdd.Handle) error { return h.SetTimes(&now, &now) })
+	return f.bypass(0, directChange{size: f.Size()}, func(h hdd.Handle) error { return h.SetTimes(&now, &now) })
 }
 
 // setMtime passes over a refusal: a daemon may write files that it does not own.
 func setMtime(h hdd.Handle, t hdd.Time) error {
-	if err := h.SetTimes(nil, &t); !errors.Is(err, syscall.EPERM) && !errors.Is(err, syscall.EOPNOTSUPP) {
+	if err := h.SetTimes(nil, &t); !errors.Is(err, os.ErrPermission) && !errors.Is(err, syscall.EOPNOTSUPP) {
 		return err
 	}
 	return nil

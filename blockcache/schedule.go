@@ -170,7 +170,7 @@ func (c *Cache) runRound(files []*File, r round) error {
 	c.mu.Unlock()
 	var failures []error
 	for i, err := range c.writeBack(files, r) {
-		if err != nil && !errors.Is(err, ErrStale) {
+		if err != nil && (!errors.Is(err, ErrStale) || files[i].HoldsData()) {
 			failures = append(failures, fmt.Errorf("%q: %w", files[i].backing().Name(), err))
 		}
 	}

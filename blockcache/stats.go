@@ -1,7 +1,6 @@
 package blockcache
 
 import (
-	"slices"
 	"time"
 
 	"github.com/hybridfs/hybridfs/flashdev"
@@ -33,6 +32,8 @@ type Stats struct {
 	// Writes bypass the log as part of a stream, or at the dirty limit.
 	StreamBypasses, LimitBypasses              uint64
 	ChecksumErrors, FlashErrors, BackingErrors uint64
+	// UnreadableBlocks counts the FlashErrors that concerned one block.
+	UnreadableBlocks uint64
 	// PendingFiles counts the files that await write-back or a sync. PendingData
 	// is set if any of them has content that backing lacks.
 	PendingFiles int
@@ -129,25 +130,6 @@ func (c *Cache) Stalls(limit int) []Stall {
 		}
 	}
 	return stalls
-}
-
-// Losses returns the files whose direct writes backing has lost, unless a barrier has reported that.
-func (c *Cache) Losses() []Stall {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.losses = slices.DeleteFunc(c.losses, func(f *File) bool { return f.work == nil || f.work.lost == nil || f.orphaned })
-	var losses []Stall
-	for _, f := range c.losses {
-		losses = append(losses, Stall{Backing: f.work.backing, Err: f.work.lost})
-	}
-	return losses
-}
-
-// AcceptLoss ends the reports of direct writes that backing has lost.
-func (f *File) AcceptLoss() {
-	f.cache.mu.Lock()
-	defer f.cache.mu.Unlock()
-	f.work.lost = nil
 }
 
 // Op is the kind of an Event.

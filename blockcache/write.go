@@ -6,6 +6,7 @@ import (
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/span"
 )
 
 // WriteFlags change how a write is made.
@@ -16,6 +17,8 @@ const (
 	KeepMtime WriteFlags = 1 << iota
 	// Direct has the change reach backing before the call returns.
 	Direct
+	// FromCopy is for a caller that keeps a copy of the file's size and pages, and derived the change from that. See ErrEdited.
+	FromCopy
 )
 
 // Every file system takes files up to this size; past it, backing is asked.
@@ -151,8 +154,8 @@ func (f *File) writeLogged(p []byte, off, size int64, run uint64, flags WriteFla
 				return errLogFailed
 			}
 		}
-		if w.stale {
-			return ErrStale
+		if err := f.refuses(flags); err != nil {
+			return err
 		}
 		b := first + blockNo(i)
 		f.countWrite(b)
@@ -160,6 +163,7 @@ func (f *File) writeLogged(p []byte, off, size int64, run uint64, flags WriteFla
 		f.size = max(f.size, min(end, offsetOf(b+1)))
 	}
 	c.record(Event{OpWrite, f.id, off, int64(len(p)), size})
+	w.replaced(off, end)
 	f.absorbed(flags)
 	return nil
 }
@@ -196,7 +200,8 @@ func (f *File) writeDirect(p []byte, off int64, run uint64, flags WriteFlags, pu
 		return 0, err
 	}
 	var writeErr error
-	err = f.bypass(flags, func(h hdd.Handle) error {
+	end := off + int64(len(p))
+	err = f.bypass(flags, directChange{span.Span{From: off, To: end}, p, max(end, f.Size())}, func(h hdd.Handle) error {
 		if n, writeErr = h.WriteAt(p, off); push {
 			h.StartWriting()
 		}

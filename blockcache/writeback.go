@@ -14,6 +14,8 @@ const (
 	allBlocks = math.MaxInt
 	// maxRetryDelay caps the back-off for a file that backing refuses.
 	maxRetryDelay = 8 * time.Second
+	// maxAsideDelay caps it for one that cannot be set aside, since each try may fill the SSD.
+	maxAsideDelay = 30 * time.Minute
 )
 
 // job is one file's part in a round of write-back.
@@ -49,12 +51,17 @@ type round struct {
 	budget int
 	// scope may be DataOnly for a single file, whose times then stay owed.
 	scope Scope
+	// awaited is set if a program waits for it, and needed if even a deleted file cannot do without it.
+	awaited, needed bool
 	// pace, unless nil, is called after each write.
 	pace func(blocks int)
 }
 
 // wholeRound leaves nothing owed that was owed when it began.
 var wholeRound = round{budget: allBlocks}
+
+// neededRound is a wholeRound that a change to the file builds on.
+var neededRound = round{budget: allBlocks, awaited: true, needed: true}
 
 // writeBack is Cache.writeBack for one file.
 func (f *File) writeBack(r round) error { return f.cache.writeBack([]*File{f}, r)[0] }
@@ -73,26 +80,32 @@ func (f *File) lockedRound(r round) error {
 //  1. Taking a job marks its blocks as flushing. Reclaim moves that mark with the block.
 //  2. An overwrite is a new page without the mark. The job writes whichever
 //     version it finds, so backing gets at least what was there when it began.
+//     The overwrite amends the evidence, and the job waits for that first.
 //  3. After the sync, only pages that still have the mark turn clean.
 func (c *Cache) writeBack(files []*File, r round) []error {
 	jobs := make([]job, len(files))
-	var announced Ticket
 	for i, f := range files {
 		jobs[i] = job{file: f, backing: f.backing()}
-		announced = max(announced, jobs[i].begin())
+		jobs[i].begin(r)
 	}
-	if c.commitThrough(commitNo(announced)) != nil {
+	buffer := getBuffer()
+	defer putBuffer(buffer)
+	var announced commitNo
+	for i := range jobs {
+		if j := &jobs[i]; j.handle != nil {
+			r.budget -= j.take(r.budget)
+			announced = max(announced, j.announce(buffer))
+		}
+	}
+	if c.commitThrough(announced) != nil {
 		c.outdate(jobs)
 	}
 
-	buffer := getBuffer()
-	defer putBuffer(buffer)
 	var written []*job
 	var backings []Backing
 	var handles []hdd.Handle
 	for i := range jobs {
 		if j := &jobs[i]; j.handle != nil {
-			r.budget -= j.take(r.budget)
 			if j.err = j.finish(j.write(buffer, r.pace)); j.err == nil {
 				written, backings, handles = append(written, j), append(backings, j.backing), append(handles, j.handle)
 			}
@@ -115,23 +128,44 @@ func (c *Cache) writeBack(files []*File, r round) []error {
 	return errs
 }
 
-func (j *job) begin() Ticket {
+func (j *job) begin(r round) {
 	f := j.file
 	f.cache.mu.Lock()
 	j.evicted, f.work.evicted = f.work.evicted, nil
-	// Were backing cut before the log knows, replay would put old blocks into an emptied file.
-	needed, access, cut := f.needsRound(), hdd.ForRead, Ticket(f.work.cutTicket)
+	needed, access, depth := f.needsRound() && (r.needed || !f.orphaned), hdd.ForRead, ofOpening
 	if f.holdsData() {
-		access = hdd.ForWrite
+		if access, depth = hdd.ForWrite, ofOverwritten; r.awaited {
+			depth = ofEnds
+		}
 	}
 	f.cache.mu.Unlock()
-	if !needed {
-		return 0
+	if needed {
+		j.handle, j.err = f.beginModifying(access, depth)
+		j.readOnly = access == hdd.ForRead
 	}
-	var announced Ticket
-	j.handle, announced, j.err = f.beginModifying(access)
-	j.readOnly = access == hdd.ForRead
-	return max(announced, cut)
+}
+
+// announce has the evidence allow for the job, and returns the commit that must be durable before it writes.
+// That commit also has the job's blocks and its truncation: were backing cut before
+// the log knows, replay would put old blocks into an emptied file.
+func (j *job) announce(buffer []byte) commitNo {
+	f, c := j.file, j.file.cache
+	if c.hasBytes && slices.ContainsFunc(j.ranges, func(r extent) bool { return r.block == 0 }) {
+		_ = f.eachCached(0, 1, buffer, func(off int64, p []byte, readErr error) error {
+			if c.mu.Lock(); readErr == nil {
+				f.allowOpening(p, off)
+			}
+			c.mu.Unlock()
+			return nil
+		})
+	}
+	c.lockForChange()
+	defer c.mu.Unlock()
+	if j.readOnly || f.orphaned {
+		return f.announcement()
+	}
+	f.allowSize(j.state.size)
+	return max(f.announcement(), min(f.work.dataTicket, f.work.ticket), f.work.cutTicket)
 }
 
 // take fixes what the job covers, and returns the number of blocks.
@@ -186,14 +220,22 @@ func (j *job) take(budget int) int {
 
 func (j *job) write(buffer []byte, pace func(blocks int)) error {
 	f, c := j.file, j.file.cache
+	if err := j.checkForHoles(buffer); err != nil {
+		return err
+	}
 	if j.state.is(flagCut) {
+		c.mu.Lock()
+		f.work.likeness.forget(blockOf(j.state.backed), endOfBlocks)
+		c.mu.Unlock()
 		if err := j.handle.Truncate(j.state.backed); err != nil {
 			return err
 		}
 	}
 	put := func(off int64, p []byte, readErr error) error {
 		blocks := len(p) / blockSize
-		if readErr != nil {
+		if readErr != nil && j.isHole(off) && c.Failed() {
+			return readErr
+		} else if readErr != nil {
 			j.lost = true
 			c.mu.Lock()
 			defer c.mu.Unlock()
@@ -201,10 +243,21 @@ func (j *job) write(buffer []byte, pace func(blocks int)) error {
 				k, page := c.locate(s)
 				k.flushing.unset(page)
 			}
+			f.loosen(off, offsetOf(blockOf(off)+1)) // an earlier round may have written it
 			return nil
 		}
-		n, err := j.handle.WriteAt(p[:max(min(int64(len(p)), j.state.size-off), 0)], off)
 		c.mu.Lock()
+		f.allowOpening(p, off)
+		announced, amended := f.work.announced, f.work.evidence != nil && f.work.announced > c.durable
+		c.mu.Unlock()
+		if amended {
+			_ = c.commitThrough(announced) // without the log, the data is better off on backing
+		}
+		size := max(min(int64(len(p)), j.state.size-off), 0)
+		n, err := j.handle.WriteAt(p[:size], off)
+		clear(p[size:])
+		c.mu.Lock()
+		j.wrote(blockOf(off), p, err == nil)
 		f.counters.backingWritten += uint64(n)
 		c.stats.BackingWriteBytes += uint64(n)
 		c.mu.Unlock()
@@ -213,14 +266,51 @@ func (j *job) write(buffer []byte, pace func(blocks int)) error {
 		}
 		return err
 	}
+	return j.eachBlock(buffer, put)
+}
+
+func (j *job) eachBlock(buffer []byte, visit func(off int64, p []byte, readErr error) error) error {
 	for _, r := range j.ranges {
 		for b := r.block; b < r.end(); b += chunkBlocks {
-			if err := f.eachCached(b, min(b+chunkBlocks, r.end()), buffer, put); err != nil {
+			if err := j.file.eachCached(b, min(b+chunkBlocks, r.end()), buffer, visit); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// checkForHoles keeps a job from starting if it would leave zeros in place of an unreadable block.
+// After a failure no log says that they are wrong, and the SSD may yet give the block back.
+func (j *job) checkForHoles(buffer []byte) error {
+	if !j.file.cache.Failed() {
+		return nil
+	}
+	return j.eachBlock(buffer, func(off int64, _ []byte, readErr error) error {
+		if j.isHole(off) {
+			return readErr
+		}
+		return nil
+	})
+}
+
+// isHole reports whether leaving out the block at off would leave zeros in it.
+func (j *job) isHole(off int64) bool {
+	return min(offsetOf(blockOf(off)+1), j.state.size) > j.state.backed
+}
+
+// wrote keeps the likeness in step with a write of whole blocks. The caller holds Cache.mu.
+func (j *job) wrote(first blockNo, p []byte, whole bool) {
+	l, end := &j.file.work.likeness, first+blockNo(len(p)/blockSize)
+	l.forget(first, end)
+	if !whole || !j.file.needsEvidence() {
+		return
+	}
+	for b := first; b < end; b++ {
+		if b < headBlocks || b+1 == blocksFor(j.state.size) {
+			l.learn(b, pageOf(p, int(b-first)))
+		}
+	}
 }
 
 // finish gives backing its size and time, unless writing failed with err.
@@ -231,6 +321,7 @@ func (j *job) finish(err error) error {
 	c.mu.Lock()
 	grow := j.state.size > j.state.backed && w.truncations == j.truncations
 	j.state.mtime, j.directsAtFinish = f.mtime, w.directs
+	w.syncing, w.direct = union(w.syncing, w.direct), nil
 	timed := len(j.ranges) > 0 || j.state.is(flagCut) || grow || f.is(flagTimed)
 	c.mu.Unlock()
 	if err == nil && grow {
@@ -255,7 +346,6 @@ func (j *job) settle(err error) {
 		w.shaping.Lock()
 		c.mu.Lock()
 		w.modifying++
-		c.modifying++
 		c.mu.Unlock()
 		f.endModifying(j.handle, func(fingerprint) {})
 		w.shaping.Unlock()
@@ -273,10 +363,14 @@ func (j *job) settle(err error) {
 	if w.stale {
 		return
 	}
+	// Unless all that we did to backing is durable now, the evidence must go on allowing for it.
+	allSynced := w.modifying == 0 && !w.blind && w.directs == j.directsAtFinish && !j.lost
 	for _, r := range j.ranges {
-		f.cleanFlushed(r.block, r.end())
+		if f.cleanFlushed(r.block, r.end()); !allSynced {
+			f.loosen(offsetOf(r.block), offsetOf(r.end()))
+		}
 	}
-	w.directsSynced = max(w.directsSynced, j.directsAtFinish)
+	w.directsSynced, w.syncing = max(w.directsSynced, j.directsAtFinish), nil
 	if j.state.is(flagCut) {
 		f.flags &^= flagCut
 	}
@@ -285,9 +379,11 @@ func (j *job) settle(err error) {
 	}
 	if j.timesOwed {
 		// A crash may still bring back an older fingerprint, so the writing flag stays too.
-		f.flags |= flagTimed
-	} else if w.modifying == 0 && !w.blind && w.directs == j.directsAtFinish && !j.lost {
-		f.flags &^= flagWriting
+		if f.flags |= flagTimed; allSynced && w.evidence != nil {
+			f.restartEvidence()
+		}
+	} else if allSynced {
+		f.flags, w.evidence = f.flags&^flagWriting, nil
 		if f.mtime == j.state.mtime && !f.holdsData() {
 			f.flags &^= flagTimed
 			f.mtime, w.timeBypassed = f.base.mtime, false
@@ -296,32 +392,6 @@ func (j *job) settle(err error) {
 	c.record(Event{Op: OpWriteBack, File: f.id, Size: f.size})
 	f.changed()
 	c.fitPolicy()
-}
-
-// SyncFailed tells of a failed fsync of the backing file that the caller made.
-// The kernel reports such a failure once, so no round under way may count as a success.
-func (f *File) SyncFailed(err error) {
-	f.cache.lockForChange()
-	defer f.cache.mu.Unlock()
-	f.syncFailed(err)
-}
-
-func (f *File) syncFailed(err error) {
-	w := f.work
-	if errors.Is(err, ErrNamesUnsynced) {
-		return
-	}
-	w.version++
-	w.failedSyncs++
-	w.lastSyncError = err
-	if w.directs > max(w.directsSynced, w.directsFailed) || w.bypassing {
-		// The kernel has forgotten pages of which the log has no dirty copy.
-		f.cache.removeRange(f, 0, endOfBlocks, false)
-		w.lost, w.directsFailed, w.distrusted = err, w.directs, true
-		if !slices.Contains(f.cache.losses, f) {
-			f.cache.losses = append(f.cache.losses, f)
-		}
-	}
 }
 
 func (f *File) cleanFlushed(from, to blockNo) {
@@ -356,11 +426,11 @@ func (j *job) end() error {
 	first := w.stall == nil
 	failed := j.err != nil && !errors.Is(j.err, ErrStale) && w.queue != nil
 	switch {
+	case errors.Is(j.err, ErrRemoved):
+		// The caller is about to make it an orphan.
+		j.err, failed, w.retryAt = nil, false, c.cfg.Now().Add(CommitDelay)
 	case failed:
-		c.stats.BackingErrors++
-		w.stall, w.retryAt = j.err, c.cfg.Now().Add(min(100*time.Millisecond<<min(w.retries, 10), maxRetryDelay))
-		w.retries++
-		c.wakeWriteback.ring()
+		j.file.stalled(j.err, maxRetryDelay)
 	case w.queue != nil && j.handle != nil:
 		w.stall, w.retries, w.retryAt = nil, 0, time.Time{}
 		if j.complete && !j.timesOwed {
@@ -373,4 +443,13 @@ func (j *job) end() error {
 		c.cfg.Logger.Warn("write-back failed; the data is kept and will be retried", "file", j.backing.Name(), "error", j.err)
 	}
 	return j.err
+}
+
+// stalled schedules another try of a pending file. The caller holds Cache.mu.
+func (f *File) stalled(err error, longest time.Duration) {
+	c, w := f.cache, f.work
+	c.stats.BackingErrors++
+	w.stall, w.retryAt = err, c.cfg.Now().Add(min(100*time.Millisecond<<min(w.retries, 16), longest))
+	w.retries++
+	c.wakeWriteback.ring()
 }

@@ -2,6 +2,8 @@ package fs
 
 import (
 	"errors"
+	"math"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -10,6 +12,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/openfiles"
 	"github.com/hybridfs/hybridfs/internal/scout"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
@@ -28,6 +31,8 @@ type adapter struct {
 	// Set by Init, before the first request.
 	server *fuse.Server
 	levers uint64 // the capabilities that we asked for and the kernel has
+	// generation keeps the file handles of one mount from opening the nodes of the next.
+	generation uint64
 
 	gate   sync.RWMutex
 	closed bool // under gate
@@ -36,6 +41,8 @@ type adapter struct {
 	cuttingOff atomic.Bool
 
 	listings listings
+	expiries expiries
+	renewals renewals
 	scout    *scout.Scout // may be nil
 	traffic  traffic
 }
@@ -55,6 +62,7 @@ func newAdapter(vol *volume.Volume, opts Options) *adapter {
 	if a.timeout < 0 {
 		a.timeout = forever
 	}
+	a.generation = 1 + rand.Uint64N(math.MaxUint32) // the kernel keeps 32 bits
 	a.scout = vol.Scout(offsetOf)
 	return a
 }
@@ -64,7 +72,14 @@ func (a *adapter) String() string { return mounttab.Subtype }
 func (a *adapter) Init(server *fuse.Server) {
 	a.server = server
 	a.levers = a.opts.capabilities() & server.KernelSettings().Flags64()
+	a.vol.Serve(volume.Kernel{
+		KeepsCopies: a.has(fuse.CAP_WRITEBACK_CACHE), ReportsOpens: a.countsOpens(),
+		OpenAmong: func(inos []uint64) []uint64 { return openfiles.Among(inos, "fuse."+mounttab.Subtype, a.opts.Backing) },
+	})
 }
+
+// countsOpens reports whether the kernel tells us of each open file.
+func (a *adapter) countsOpens() bool { return !a.has(fuse.CAP_NO_OPEN_SUPPORT) || a.vol.NeedsOpens() }
 
 func (a *adapter) has(lever uint64) bool { return a.levers&lever != 0 }
 
@@ -92,7 +107,11 @@ func (a *adapter) on(id uint64, run func(*volume.Node) error) fuse.Status {
 		return st
 	}
 	defer a.leave()
-	return status(run(n))
+	if st = status(run(n)); st == stale {
+		// A descriptor stays stale, but the name may lead to a good file again.
+		a.dropNames(a.vol.Names(n))
+	}
+	return st
 }
 
 // onBoth runs a request on two nodes.

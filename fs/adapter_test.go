@@ -24,7 +24,7 @@ import (
 func TestEveryRequestIsHandled(t *testing.T) {
 	handled := []string{
 		// Left to the default on purpose.
-		"Access", "GetLk", "Ioctl", "OnUnmount", "Release", "ReleaseDir", "SetDebug", "SetLk", "SetLkw",
+		"Access", "GetLk", "Ioctl", "OnUnmount", "ReleaseDir", "SetDebug", "SetLk", "SetLkw",
 		"Statx", "Tmpfile", "Writev",
 	}
 	paths, err := filepath.Glob("*.go")

@@ -33,12 +33,18 @@ func fillAttr(out *fuse.Attr, attr volume.Attr) {
 }
 
 func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	return a.on(in.NodeId, func(n *volume.Node) error {
+	var drift volume.Drift
+	st := a.on(in.NodeId, func(n *volume.Node) error {
 		attr, err := a.vol.GetAttr(n)
 		out.SetTimeout(a.timeout)
 		fillAttr(&out.Attr, attr)
+		drift = a.vol.Drift(n)
 		return err
 	})
+	if st.Ok() && drift.Pages {
+		a.catchUp(in.NodeId)
+	}
+	return st
 }
 
 // subject is the part of SetAttrIn.Valid that says what to change.
@@ -62,7 +68,10 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		if errors.Is(err, syscall.EPERM) && change.Mtime != nil {
 			attr, err = a.setAttrOfAnothers(n, in, change)
 		}
-		out.SetTimeout(a.timeout)
+		// Pages cannot be dropped during this request, so have the kernel ask again.
+		if !a.vol.Drift(n).Pages {
+			out.SetTimeout(a.timeout)
+		}
 		fillAttr(&out.Attr, attr)
 		return err
 	})

@@ -26,6 +26,9 @@ func (a *adapter) readDir(dir *volume.Node, offset uint64, add func(fuse.DirEntr
 	if offset == 0 && a.scout != nil {
 		a.scout.Listed(a.vol.Path(dir))
 	}
+	if offset == 0 && a.opts.Revalidate > 0 {
+		a.expiries.add(uint64(dir.ID()), a.timeout, func(id uint64) { a.pull(id, 0, toTheEnd) })
+	}
 	entries, err := a.listings.after(dir.ID(), offset, func() ([]hdd.Entry, error) { return a.vol.List(dir) })
 	if err != nil {
 		return err
@@ -69,8 +72,13 @@ func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 		// Inode order is disk order.
 		slices.SortFunc(batch, func(x, y pending) int { return cmp.Compare(x.Ino, y.Ino) })
 		for _, p := range batch {
-			// A name that fails goes out without attributes.
-			_ = a.entry(p.out)(a.vol.Lookup(dir, p.Name))
+			// A name that fails goes out without attributes, and so does one that needs a lookup of its own.
+			n, attr, err := a.vol.Lookup(dir, p.Name)
+			if err == nil && a.vol.Drift(n) != (volume.Drift{}) {
+				a.vol.Forget(n, 1)
+			} else {
+				_ = a.entry(p.out)(n, attr, err)
+			}
 		}
 		return err
 	})

@@ -18,12 +18,21 @@ func (a *adapter) openFlags() uint32 {
 	return fuse.FOPEN_KEEP_CACHE
 }
 
-func (a *adapter) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	if a.has(fuse.CAP_NO_OPEN_SUPPORT) {
+func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if !a.countsOpens() {
 		return fuse.ENOSYS
 	}
 	out.OpenFlags = a.openFlags()
-	return fuse.OK
+	return a.on(in.NodeId, a.vol.Opened)
+}
+
+func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if a.countsOpens() {
+		a.on(in.NodeId, func(n *volume.Node) error {
+			a.vol.Closed(n)
+			return nil
+		})
+	}
 }
 
 // Flush tells the kernel not to ask at every close. It still sends its dirty pages then, and reports their errors.
@@ -56,9 +65,14 @@ func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 				return err
 			}
 		}
+		write := a.write
+		// The parts of a direct write may come in any order.
+		if in.WriteFlags&fuse.WRITE_CACHE == 0 && in.Flags&(unix.O_APPEND|unix.O_DIRECT) == unix.O_APPEND && !a.has(fuse.CAP_WRITEBACK_CACHE) {
+			write = a.vol.Append
+		}
 		// The kernel takes any reply to its own write-back for the whole of it,
 		// so an error spoils the whole write.
-		if done, err = a.write(n, data, int64(in.Offset)); err != nil {
+		if done, err = write(n, data, int64(in.Offset)); err != nil {
 			return err
 		}
 		// The kernel follows every O_SYNC or O_DSYNC write with FSYNC, except an asynchronous direct one.

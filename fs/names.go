@@ -15,7 +15,7 @@ const permBits = 0o7777
 func (a *adapter) entry(out *fuse.EntryOut) func(*volume.Node, volume.Attr, error) error {
 	return func(n *volume.Node, attr volume.Attr, err error) error {
 		if err == nil {
-			out.NodeId = uint64(n.ID()) // never reused, so it needs no generation
+			out.NodeId, out.Generation = uint64(n.ID()), a.generation
 			out.SetEntryTimeout(a.timeout)
 			out.SetAttrTimeout(a.timeout)
 			fillAttr(&out.Attr, attr)
@@ -29,22 +29,29 @@ func callerOf(h *fuse.InHeader, umask uint32) volume.Caller {
 }
 
 func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	return a.on(in.NodeId, func(dir *volume.Node) error {
-		if a.scout != nil && !dir.Searched() {
-			defer a.scout.Searching(a.vol.Path(dir))()
-		}
-		err := a.entry(out)(a.vol.Lookup(dir, name))
-		if a.timeout > 0 && errors.Is(err, syscall.ENOENT) {
-			out.SetEntryTimeout(a.timeout) // with node 0: remember that it is missing
-			return nil
-		}
-		return err
+	return a.lookUpCurrent(out, func() (drift volume.Drift, st fuse.Status) {
+		st = a.on(in.NodeId, func(dir *volume.Node) error {
+			if a.scout != nil && !dir.Searched() {
+				defer a.scout.Searching(a.vol.Path(dir))()
+			}
+			n, attr, err := a.vol.Lookup(dir, name)
+			if err == nil {
+				drift = a.vol.Drift(n)
+			} else if a.timeout > 0 && errors.Is(err, syscall.ENOENT) {
+				out.SetEntryTimeout(a.timeout) // with node 0: remember that it is missing
+				return nil
+			}
+			return a.entry(out)(n, attr, err)
+		})
+		return drift, st
 	})
 }
 
 func (a *adapter) Forget(id, count uint64) {
 	a.on(id, func(n *volume.Node) error {
-		a.vol.Forget(n, count)
+		if a.vol.Forget(n, count); a.vol.Node(n.ID()) == nil {
+			a.renewals.forget(id)
+		}
 		return nil
 	})
 }
@@ -52,7 +59,11 @@ func (a *adapter) Forget(id, count uint64) {
 func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	st := a.on(in.NodeId, func(dir *volume.Node) error {
 		out.OpenFlags = a.openFlags()
-		return a.entry(&out.EntryOut)(a.vol.Create(dir, name, in.Mode&permBits, callerOf(&in.InHeader, in.Umask)))
+		n, attr, err := a.vol.Create(dir, name, in.Mode&permBits, callerOf(&in.InHeader, in.Umask))
+		if err == nil && a.countsOpens() {
+			_ = a.vol.Opened(n) // the kernel has the directory locked, so the file is still there
+		}
+		return a.entry(&out.EntryOut)(n, attr, err)
 	})
 	if st == fuse.Status(syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {
 		// The file was made directly in backing since the kernel found the name

@@ -23,19 +23,23 @@ type Descriptors struct {
 	held map[*Descriptor]struct{}
 	// closed is set by CloseAll.
 	closed bool
-	// closes is signalled whenever a handle that could write has been closed.
-	closes sync.Cond
+	// changes is signalled whenever a handle has been closed, or a bar lifted.
+	changes sync.Cond
+	idling  chan struct{}
 }
 
 // NewDescriptors keeps up to limit idle handles open.
 func NewDescriptors(limit int) *Descriptors {
-	ds := &Descriptors{limit: limit, held: map[*Descriptor]struct{}{}}
-	ds.closes.L = &ds.mu
+	ds := &Descriptors{limit: limit, held: map[*Descriptor]struct{}{}, idling: make(chan struct{}, 1)}
+	ds.changes.L = &ds.mu
 	return ds
 }
 
 // Descriptor is one file's place in Descriptors, whose lock guards it. The zero value is ready.
 type Descriptor struct {
+	// Owner is what Unused gives for it. It is set before the first use.
+	Owner Owner
+
 	handle Handle
 	access Access
 	// replaced handles are closed once nobody can be using them.
@@ -43,16 +47,25 @@ type Descriptor struct {
 	users    int
 	held     bool
 	closed   bool
-	idle     *list.Element
+	barred   bool
+	// aged is set if Unused has found it idle, and it has been since.
+	aged bool
+	idle *list.Element
+	// open counts the handles that are open, or being opened or closed.
+	open int
 	// closing counts the handles that could write and are being closed. closeErr is the first failure that no sync has reported.
 	closing  int
 	closeErr error
 }
 
-// spentHandle is no longer handed out. writer is its descriptor, if it may have been written through.
+// Owner is the file that a Descriptor belongs to.
+type Owner interface{ Name() string }
+
+// spentHandle is no longer handed out. wrote is set if it may have been written through.
 type spentHandle struct {
 	Handle
-	writer *Descriptor
+	of    *Descriptor
+	wrote bool
 }
 
 // Acquire returns d's handle, and calls open if it has none with enough access. Release must follow.
@@ -60,11 +73,37 @@ func (ds *Descriptors) Acquire(d *Descriptor, access Access, open func(Access) (
 	if h := ds.Cached(d, access); h != nil {
 		return h, nil
 	}
+	ds.startOpening(d)
+	defer ds.endOpening(d)
 	h, err := open(access)
 	if err != nil {
 		return nil, err
 	}
 	return ds.Adopt(d, h, access)
+}
+
+// OpenApart calls open for a handle that the caller closes, and counts it as d's until done is called.
+func (ds *Descriptors) OpenApart(d *Descriptor, open func() (Handle, error)) (h Handle, done func(), err error) {
+	ds.startOpening(d)
+	if h, err = open(); err != nil {
+		ds.endOpening(d)
+	}
+	return h, func() { ds.endOpening(d) }, err
+}
+
+func (ds *Descriptors) startOpening(d *Descriptor) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	for d.barred {
+		ds.changes.Wait()
+	}
+	d.open++
+}
+
+func (ds *Descriptors) endOpening(d *Descriptor) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	d.open--
 }
 
 // Cached is Acquire without the opening: it may return nil.
@@ -88,8 +127,9 @@ func (ds *Descriptors) Adopt(d *Descriptor, h Handle, access Access) (Handle, er
 	}
 	defer ds.mu.Unlock()
 	ds.use(d)
+	d.open++
 	if d.handle != nil && d.access >= access {
-		d.replaced = append(d.replaced, spentHandle{Handle: h})
+		d.replaced = append(d.replaced, spentHandle{Handle: h, of: d})
 		return d.handle, nil
 	}
 	d.retire()
@@ -98,7 +138,7 @@ func (ds *Descriptors) Adopt(d *Descriptor, h Handle, access Access) (Handle, er
 }
 
 func (ds *Descriptors) use(d *Descriptor) {
-	d.users++
+	d.users, d.aged = d.users+1, false
 	if d.idle != nil {
 		ds.idle.Remove(d.idle)
 		d.idle = nil
@@ -112,10 +152,8 @@ func (d *Descriptor) retire() {
 }
 
 func (d *Descriptor) spend() spentHandle {
-	spent := spentHandle{Handle: d.handle}
-	if d.handle = nil; d.access == ForWrite {
-		spent.writer = d
-	}
+	spent := spentHandle{d.handle, d, d.access == ForWrite}
+	d.handle = nil
 	return spent
 }
 
@@ -125,10 +163,10 @@ func (ds *Descriptors) SyncOthers(d *Descriptor, synced Handle) error {
 	var others []Handle
 	ds.mu.Lock()
 	for d.closing > 0 {
-		ds.closes.Wait()
+		ds.changes.Wait()
 	}
 	for _, spent := range d.replaced {
-		if spent.writer != nil && spent.Handle != synced {
+		if spent.wrote && spent.Handle != synced {
 			others = append(others, spent.Handle)
 		}
 	}
@@ -157,6 +195,50 @@ func (ds *Descriptors) Refresh(d *Descriptor) {
 			d.retire()
 		}
 	})
+}
+
+// Bar closes d's handle, held or not, and reports whether nothing of the file is open any more.
+// If so, nothing is opened until Unbar. Otherwise what is open closes when its users are done.
+func (ds *Descriptors) Bar(d *Descriptor) (barred bool) {
+	ds.change(d, d.retire)
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	barred = d.open == 0 && !d.barred
+	d.barred = d.barred || barred
+	return barred
+}
+
+// Unbar follows a Bar that succeeded.
+func (ds *Descriptors) Unbar(d *Descriptor) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	d.barred = false
+	ds.changes.Broadcast()
+}
+
+// IsOpen reports whether any handle of d's is open.
+func (ds *Descriptors) IsOpen(d *Descriptor) bool {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	return d.open > 0
+}
+
+// Idling receives a value after a handle has become idle.
+func (ds *Descriptors) Idling() <-chan struct{} { return ds.idling }
+
+// Unused returns the owners of the handles that nobody has used since the last call, and how many others are idle.
+func (ds *Descriptors) Unused() (owners []Owner, younger int) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	for e := ds.idle.Front(); e != nil; e = e.Next() {
+		if d := e.Value.(*Descriptor); d.aged {
+			owners = append(owners, d.Owner)
+		} else {
+			d.aged = true
+			younger++
+		}
+	}
+	return owners, younger
 }
 
 // Close ends d for good, as soon as it is not in use.
@@ -196,6 +278,10 @@ func (ds *Descriptors) change(d *Descriptor, update func()) {
 	switch idle := d.users == 0 && d.handle != nil && !d.held; {
 	case idle && d.idle == nil:
 		d.idle = ds.idle.PushBack(d)
+		select {
+		case ds.idling <- struct{}{}:
+		default:
+		}
 	case !idle && d.idle != nil:
 		ds.idle.Remove(d.idle)
 		d.idle = nil
@@ -205,8 +291,8 @@ func (ds *Descriptors) change(d *Descriptor, update func()) {
 		unwanted, oldest.idle = append(unwanted, oldest.spend()), nil
 	}
 	for _, spent := range unwanted {
-		if spent.writer != nil {
-			spent.writer.closing++
+		if spent.wrote {
+			spent.of.closing++
 		}
 	}
 	ds.mu.Unlock()
@@ -217,10 +303,11 @@ func (ds *Descriptors) change(d *Descriptor, update func()) {
 
 func (ds *Descriptors) finish(spent spentHandle) {
 	err := spent.Close()
-	if d := spent.writer; d != nil {
-		ds.mu.Lock()
-		defer ds.mu.Unlock()
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	d := spent.of
+	if d.open--; spent.wrote {
 		d.closing, d.closeErr = d.closing-1, cmp.Or(d.closeErr, err)
-		ds.closes.Broadcast()
+		ds.changes.Broadcast()
 	}
 }

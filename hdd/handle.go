@@ -52,6 +52,9 @@ const (
 	// OpenBarsRename is set on SMB. A file that is open cannot be replaced, nor a
 	// directory above it renamed, and the attempt may delete the file.
 	OpenBarsRename
+	// WritesKeepTime is set on SMB, where a write need not move the mtime, and closing
+	// may. Only a time that was set after the last write is sure to stay.
+	WritesKeepTime
 	// AppendOnly is set on a file that takes writes only at its end.
 	AppendOnly
 )
@@ -78,6 +81,9 @@ type Space struct {
 	Blocks, Free, Available uint64
 	Files, FreeFiles        uint64
 	NameMax                 uint32
+	// Limited is set for a regular file whose user or group has a quota, which leaves QuotaBytes.
+	Limited    bool
+	QuotaBytes int64
 }
 
 // Access says what a handle is opened for.

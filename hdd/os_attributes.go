@@ -12,7 +12,9 @@ const maxXattrBytes = 64 << 10
 
 func (h *osHandle) Stat() (attr Attr, err error) {
 	err = h.call("stat", func() error {
-		if attr, err = h.disk.stat(h.fd, "", h.birth.Load()); err == nil {
+		// What we decide by an open file's attributes must not rest on a client's cache. Opening has just filled that.
+		fresh := h.access != ForPath && !h.isDir && h.birth.Load() != 0
+		if attr, err = h.disk.stat(h.fd, "", h.birth.Load(), fresh); err == nil {
 			h.birth.Store(attr.ID.Birth)
 		}
 		return err
@@ -22,7 +24,14 @@ func (h *osHandle) Stat() (attr Attr, err error) {
 
 func (h *osHandle) Statfs() (Space, error) {
 	var st unix.Statfs_t
-	if err := h.call("statfs", func() error { return unix.Fstatfs(h.fd, &st) }); err != nil {
+	var quota int64
+	var limited bool
+	if err := h.call("statfs", func() error {
+		if !h.isDir {
+			quota, limited = quotaOf(h.fd)
+		}
+		return unix.Fstatfs(h.fd, &st)
+	}); err != nil {
 		return Space{}, err
 	}
 	if st.Frsize == 0 {
@@ -33,6 +42,7 @@ func (h *osHandle) Statfs() (Space, error) {
 		Blocks:    st.Blocks, Free: st.Bfree, Available: st.Bavail,
 		Files: st.Files, FreeFiles: st.Ffree,
 		NameMax: uint32(st.Namelen),
+		Limited: limited, QuotaBytes: quota,
 	}, nil
 }
 
@@ -66,7 +76,9 @@ func (h *osHandle) Chmod(perm uint32) error {
 }
 
 func (h *osHandle) Chown(uid, gid int) error {
-	return h.changeMode("chown", func() error { return unix.Fchownat(h.fd, "", uid, gid, unix.AT_EMPTY_PATH) })
+	return h.changeMode("chown", func() error {
+		return withinQuotas(func() error { return unix.Fchownat(h.fd, "", uid, gid, unix.AT_EMPTY_PATH) })
+	})
 }
 
 func (h *osHandle) SetTimes(atime, mtime *Time) error {

@@ -25,7 +25,12 @@ func (h *osHandle) ReadAt(p []byte, off int64) (done int, err error) {
 }
 
 func (h *osHandle) WriteAt(p []byte, off int64) (done int, err error) {
-	err = h.call("write", func() error {
+	err = h.allocate("write", func() (err error) {
+		if h.appendOnly {
+			if done, err = h.skipPresent(p, off); err != nil {
+				return err
+			}
+		}
 		for done < len(p) {
 			n, err := unix.Pwrite(h.fd, p[done:], off+int64(done))
 			if err != nil {
@@ -47,7 +52,7 @@ func (h *osHandle) Truncate(size int64) error {
 }
 
 func (h *osHandle) Allocate(mode uint32, off, length int64) error {
-	return h.call("fallocate", func() error { return unix.Fallocate(h.fd, mode, off, length) })
+	return h.allocate("fallocate", func() error { return unix.Fallocate(h.fd, mode, off, length) })
 }
 
 func (h *osHandle) Find(off int64, whence int) (found int64, err error) {

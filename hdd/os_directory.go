@@ -3,6 +3,7 @@ package hdd
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"io"
 	"strings"
 	"sync"
@@ -50,7 +51,7 @@ func (h *osHandle) StatAt(name string) (attr Attr, err error) {
 		return Attr{}, callError("stat", unix.EINVAL)
 	}
 	err = h.call("stat", func() error {
-		attr, err = h.disk.stat(h.fd, name, 0)
+		attr, err = h.disk.stat(h.fd, name, 0, false)
 		if !needsDescriptor(err) {
 			return err
 		}
@@ -59,7 +60,7 @@ func (h *osHandle) StatAt(name string) (attr Attr, err error) {
 			return err
 		}
 		defer closePath(fd)
-		attr, err = h.disk.stat(fd, "", 0)
+		attr, err = h.disk.stat(fd, "", 0, false)
 		return err
 	})
 	return attr, err
@@ -67,7 +68,10 @@ func (h *osHandle) StatAt(name string) (attr Attr, err error) {
 
 func (h *osHandle) openPath(name string) (fd int, err error) {
 	err = h.disk.lender.try(func() error {
-		fd, err = openAt(h.fd, name, unix.O_PATH|unix.O_NOFOLLOW, 0)
+		// Only with O_DIRECTORY does O_PATH enter an automount, such as a child export of NFS.
+		if fd, err = openAt(h.fd, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_DIRECTORY, 0); errors.Is(err, unix.ENOTDIR) {
+			fd, err = openAt(h.fd, name, unix.O_PATH|unix.O_NOFOLLOW, 0)
+		}
 		return err
 	}, toSearch, h.fd)
 	return fd, err

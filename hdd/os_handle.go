@@ -18,6 +18,8 @@ type osHandle struct {
 	access Access
 	isDir  bool   // known unless access is ForPath
 	device uint64 // likewise
+	// appendOnly is set if the file could be opened for writing only with O_APPEND.
+	appendOnly bool
 
 	// users counts the calls in progress, plus one until Close. The last one
 	// closes fd, so that no call can reach another file under a reused number.
@@ -100,6 +102,10 @@ func (d *osDisk) reopen(pathFD int, access Access) (*osHandle, error) {
 	if access == ForWrite {
 		flags, need = unix.O_RDWR, unix.S_IRUSR|unix.S_IWUSR
 	}
+	appendOnly := access == ForWrite && st.Attributes&unix.STATX_ATTR_APPEND != 0
+	if appendOnly {
+		flags |= unix.O_APPEND
+	}
 	var fd int
 	err := d.proc.use(func() error {
 		return d.lender.try(func() (err error) {
@@ -111,6 +117,6 @@ func (d *osDisk) reopen(pathFD int, access Access) (*osHandle, error) {
 		return nil, err
 	}
 	h := d.newHandle(fd, access)
-	h.isDir, h.device = kind == unix.S_IFDIR, deviceOf(&st)
+	h.isDir, h.device, h.appendOnly = kind == unix.S_IFDIR, deviceOf(&st), appendOnly
 	return h, nil
 }

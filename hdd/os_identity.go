@@ -19,9 +19,11 @@ func needsDescriptor(err error) bool {
 const statxFlags = unix.AT_EMPTY_PATH | unix.AT_SYMLINK_NOFOLLOW | unix.AT_NO_AUTOMOUNT
 
 // statx describes name in the directory fd, or with an empty name fd itself.
-func statx(fd int, name string, st *unix.Statx_t) error {
+func statx(fd int, name string, st *unix.Statx_t) error { return statxWith(fd, name, 0, st) }
+
+func statxWith(fd int, name string, flags int, st *unix.Statx_t) error {
 	const fields = unix.STATX_BASIC_STATS | unix.STATX_BTIME | unix.STATX_MNT_ID_UNIQUE
-	return uninterrupted(func() error { return unix.Statx(fd, name, statxFlags, fields, st) })
+	return uninterrupted(func() error { return unix.Statx(fd, name, statxFlags|flags, fields, st) })
 }
 
 // statxType asks only for what never changes, which spares a network file system a round trip.
@@ -35,14 +37,18 @@ func deviceOf(st *unix.Statx_t) uint64 { return unix.Mkdev(st.Dev_major, st.Dev_
 
 // stat takes two system calls. If name is replaced between them, the identity
 // is that of no file, which is safe: nothing cached or logged matches it.
-// A birth other than 0 is known already.
-func (d *osDisk) stat(fd int, name string, birth uint64) (Attr, error) {
+// A birth other than 0 is known already. fresh passes by the cache of a network file system.
+func (d *osDisk) stat(fd int, name string, birth uint64, fresh bool) (Attr, error) {
 	var st unix.Statx_t
-	if err := d.lender.observe(func() error { return statx(fd, name, &st) }); err != nil {
+	look := func(flags int) error {
+		return d.lender.observe(func() error { return statxWith(fd, name, flags, &st) })
+	}
+	flags := d.mounts.root.statFlags(fresh)
+	if err := look(flags); err != nil {
 		return Attr{}, err
 	}
 	fs := d.mounts.find(&st)
-	if fs == nil && name != "" {
+	if (fs == nil || st.Attributes&unix.STATX_ATTR_AUTOMOUNT != 0) && name != "" {
 		return Attr{}, errNewMount
 	}
 	if fs == nil {
@@ -50,6 +56,15 @@ func (d *osDisk) stat(fd int, name string, birth uint64) (Attr, error) {
 		if fs, err = d.mounts.add(fd, &st); err != nil {
 			return Attr{}, err
 		}
+	}
+	if needed := fs.statFlags(fresh); needed&^flags != 0 {
+		if err := look(needed); err != nil {
+			return Attr{}, err
+		}
+	}
+	quirks := fs.quirks
+	if st.Attributes&unix.STATX_ATTR_APPEND != 0 {
+		quirks |= AppendOnly
 	}
 	if birth == 0 {
 		var err error
@@ -63,7 +78,16 @@ func (d *osDisk) stat(fd int, name string, birth uint64) (Attr, error) {
 		Rdev: unix.Mkdev(st.Rdev_major, st.Rdev_minor),
 		Size: int64(st.Size), Sectors: int64(st.Blocks),
 		Atime: timeOf(st.Atime), Mtime: timeOf(st.Mtime), Ctime: timeOf(st.Ctime),
+		Quirks: quirks,
 	}, nil
+}
+
+// statFlags asks the server where the client may answer with old values, or, as SMB's does, with times that it made up.
+func (t traits) statFlags(fresh bool) int {
+	if t.quirks.Has(WritesKeepTime) || fresh && t.quirks.Has(OpenKeepsName) {
+		return unix.AT_STATX_FORCE_SYNC
+	}
+	return 0
 }
 
 // timeOf caps the nanoseconds, since Linux passes on whatever an inode or a server holds there.

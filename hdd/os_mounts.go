@@ -23,6 +23,7 @@ type traits struct {
 	// handleTail, if set, counts the last bytes of a handle that hold the
 	// generation, where the rest depends on mount options.
 	handleTail int
+	quirks     Quirks
 }
 
 // Magic numbers that x/sys lacks.
@@ -32,8 +33,10 @@ const (
 	gfs2Magic = 0x01161970
 )
 
-// knownTraits leaves out, and so trusts nothing of: FUSE, SMB, 9p and FAT, which
-// may make inode numbers up, and overlayfs, where the first write to a lower file
+const smbQuirks = OpenKeepsName | OpenBarsRename | WritesKeepTime
+
+// knownTraits trusts no identity on FUSE, SMB, 9p and FAT, which
+// may make inode numbers up, or on overlayfs, where the first write to a lower file
 // gives it a new birth time and handle.
 var knownTraits = map[uint32]traits{
 	unix.EXT4_SUPER_MAGIC:     {stableInodes: true, stableFsid: true, trueSyncfs: true},
@@ -48,7 +51,9 @@ var knownTraits = map[uint32]traits{
 	unix.OCFS2_SUPER_MAGIC:    {stableInodes: true},
 	unix.NILFS_SUPER_MAGIC:    {stableInodes: true},
 	unix.CEPH_SUPER_MAGIC:     {stableInodes: true},
-	unix.NFS_SUPER_MAGIC:      {stableInodes: true, ignoreBtime: true},
+	unix.NFS_SUPER_MAGIC:      {stableInodes: true, ignoreBtime: true, quirks: OpenKeepsName},
+	unix.CIFS_SUPER_MAGIC:     {quirks: smbQuirks},
+	unix.SMB2_SUPER_MAGIC:     {quirks: smbQuirks},
 }
 
 // fileSystem is one space of inode numbers.

@@ -108,6 +108,15 @@ func (m *model) at(p place) tag {
 	return history[len(history)-1].file
 }
 
+// resolve returns the file at a path below the root.
+func (m *model) resolve(path string) tag {
+	t := rootTag
+	for name := range strings.SplitSeq(path, "/") {
+		t = m.at(place{t, name})
+	}
+	return t
+}
+
 // placesWhere lists, in a fixed order, the occupied places that match.
 func (m *model) placesWhere(match func(place, tag) bool) []place {
 	var found []place

@@ -3,6 +3,7 @@ package crashtest
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/hdd"
@@ -22,7 +23,7 @@ type reader[N any] struct {
 
 // xattrValue reads an attribute that is missing as an empty one.
 func xattrValue(value []byte, err error) (string, error) {
-	if errors.Is(err, syscall.ENODATA) {
+	if errors.Is(err, syscall.ENODATA) || errors.Is(err, syscall.EOPNOTSUPP) {
 		return "", nil
 	}
 	return string(value), err
@@ -103,7 +104,11 @@ func (r reader[N]) visit(found tree, node N, attr hdd.Attr, path string) error {
 
 func observeVolume(v *volume.Volume) (tree, error) {
 	return reader[*volume.Node]{
-		list: v.List, readlink: v.Readlink, getXattr: v.GetXattr,
+		list: func(dir *volume.Node) ([]hdd.Entry, error) {
+			entries, err := v.List(dir)
+			return slices.DeleteFunc(entries, func(e hdd.Entry) bool { return isSillyName(e.Name) }), err
+		},
+		readlink: v.Readlink, getXattr: v.GetXattr,
 		open: func(dir *volume.Node, name string) (*volume.Node, hdd.Attr, error) {
 			node, attr, err := v.Lookup(dir, name)
 			return node, attr.Attr, err

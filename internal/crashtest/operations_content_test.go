@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
@@ -114,7 +115,9 @@ func (w *worker) planAllocate() *operation {
 	const punch = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_KEEP_SIZE
 	off, length := w.span(size)
 	mode, end := oneOf[uint32](w.rng, punch, punch, punch, unix.FALLOC_FL_ZERO_RANGE, 0), off+length
-	if mode == punch {
+	if !w.supports(map[uint32]fake.Feature{punch: fake.PunchHole, unix.FALLOC_FL_ZERO_RANGE: fake.ZeroRange, 0: fake.Preallocate}[mode]) {
+		return nil
+	} else if mode == punch {
 		end = min(end, size)
 	}
 	edit := func(data []byte) []byte {
@@ -158,7 +161,7 @@ func (w *worker) planRead() *operation {
 		if n != min(length, max(size-off, 0)) || attr.Size != int64(size) {
 			return mismatch{fmt.Errorf("%v reads %d bytes and has a size of %d, not %d", t, n, attr.Size, size), t}
 		}
-		seen := seenFile{kind: regular, perm: attr.Mode & 0o7777, mtime: attr.Mtime, data: slices.Clone(want.data)}
+		seen := seenFile{kind: regular, perm: attr.Mode & 0o7777, mtime: w.backing.StoredTime(attr.Mtime), data: slices.Clone(want.data)}
 		if seen.xattr, err = xattrValue(w.volume.GetXattr(w.node(t), xattrName)); err != nil {
 			return err
 		}

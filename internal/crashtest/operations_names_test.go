@@ -5,6 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
@@ -12,6 +13,9 @@ func (w *worker) planCreate() *operation { return w.planMake("create", regular, 
 func (w *worker) planMkdir() *operation  { return w.planMake("mkdir", directory, w.volume.Mkdir) }
 
 func (w *worker) planSymlink() *operation {
+	if !w.supports(fake.Symlinks) {
+		return nil
+	}
 	return w.planMake("symlink", symlink, func(dir *volume.Node, name string, t uint32, caller volume.Caller) (*volume.Node, volume.Attr, error) {
 		return w.volume.Symlink(dir, name, tag(t).target(), caller)
 	})
@@ -34,6 +38,7 @@ func (w *worker) making(verb string, p place, kind uint32, call maker) *operatio
 		text: fmt.Sprintf("%s %v as %v", verb, p, t), needs: []tag{p.dir}, changes: t, onNames: true,
 		enter: func() { w.model.create(t, p, kind) },
 		run: func() error {
+			w.clearNames(false, noFile)
 			node, _, err := call(w.node(p.dir), p.name, uint32(t), caller)
 			if err == nil {
 				w.hold(t, node)
@@ -61,8 +66,9 @@ func (w *worker) planRename() *operation {
 	if old != noFile && w.promises() && w.cache.WritePolicy.Absorbs() {
 		moved.since = w.model.files[t].now().seq
 	}
-	loggable := w.model.files[old].kind == regular && len(w.model.namesOf(old)) == 1 && !w.backing.UnstableInodes
+	loggable := w.model.files[old].kind == regular && len(w.model.namesOf(old)) == 1 && w.backing.StableInodes()
 	var failedSyncs int
+	movesDir := isDir(t)
 	return &operation{
 		text: fmt.Sprintf("rename %v (%v) to %v (%v)", from, t, to, old), needs: []tag{from.dir, to.dir, t, old}, onNames: true,
 		enter: func() { w.model.bind(map[place]occupant{from: {}, to: moved}) },
@@ -70,7 +76,12 @@ func (w *worker) planRename() *operation {
 			// With background work running, what is dirty now may be clean by the time of the rename.
 			dirty = w.cache.Manual && old != noFile && w.model.files[t].kind == regular && w.volume.Counters(w.node(t)).DirtyBytes > 0
 			w.note("", func() { failedSyncs = w.failedSyncs })
+			w.clearNames(movesDir, old)
+			w.perhapsClose(old)
 			err := w.volume.Rename(w.node(from.dir), from.name, w.node(to.dir), to.name, 0)
+			if err == nil && w.backing.Personality == fake.SMB {
+				w.forget(old) // SMB cannot keep a replaced file for its readers
+			}
 			dirty = dirty && err == nil
 			return err
 		},
@@ -91,7 +102,7 @@ func (w *worker) planRename() *operation {
 func (w *worker) planExchange() *operation {
 	a, atA := w.anyEntry()
 	b, atB := w.anyEntry()
-	if atA == atB || w.model.within(a.dir, atB) || w.model.within(b.dir, atA) {
+	if !w.supports(fake.Exchange) || atA == atB || w.model.within(a.dir, atB) || w.model.within(b.dir, atA) {
 		return nil
 	}
 	return &operation{
@@ -107,7 +118,7 @@ func (w *worker) planLink() *operation {
 	from, t := w.anyEntry()
 	to := w.anyPlace()
 	// Without stable inode numbers, nothing shows that two names are one file.
-	if t == noFile || w.model.files[t].kind == directory || w.model.at(to) != noFile || w.backing.UnstableInodes {
+	if t == noFile || w.model.files[t].kind == directory || w.model.at(to) != noFile || !w.backing.StableInodes() {
 		return nil
 	}
 	return &operation{
@@ -133,13 +144,19 @@ func (w *worker) planRemove() *operation {
 	if t == noFile || len(w.model.entriesOf(t)) > 0 {
 		return nil
 	}
-	remove := w.volume.Unlink
-	if w.model.files[t].kind == directory {
+	remove, isDir := w.volume.Unlink, w.model.files[t].kind == directory
+	if isDir {
 		remove = w.volume.Rmdir
 	}
 	return &operation{
 		text: fmt.Sprintf("remove %v (%v)", p, t), needs: []tag{p.dir, t}, onNames: true,
 		enter: func() { w.model.bind(map[place]occupant{p: {}}) },
-		run:   func() error { return remove(w.node(p.dir), p.name) },
+		run: func() error {
+			if isDir {
+				w.closeRemoved(t)
+			}
+			w.perhapsClose(t)
+			return remove(w.node(p.dir), p.name)
+		},
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
@@ -112,13 +113,13 @@ func (w *worker) planUtimens() *operation {
 		return nil
 	}
 	mtime := hdd.Time{Sec: w.rng.Int64N(3), Nsec: w.rng.Uint32N(2)} // few values, so that they recur
-	return w.setting(t, fmt.Sprintf("utimens %v %v", t, mtime), volume.Change{Mtime: &mtime}, func(v *version) { v.mtime = mtime })
+	return w.setting(t, fmt.Sprintf("utimens %v %v", t, mtime), volume.Change{Mtime: &mtime}, func(v *version) { v.mtime = w.backing.StoredTime(mtime) })
 }
 
 // planXattr sets, replaces or removes the attribute of a regular file or a directory.
 func (w *worker) planXattr() *operation {
 	_, t := w.anyEntry()
-	if t == noFile || w.model.files[t].kind == symlink {
+	if t == noFile || w.model.files[t].kind == symlink || !w.supports(fake.Xattrs) {
 		return nil
 	}
 	value := fmt.Sprint("note ", w.model.seq)
@@ -189,13 +190,15 @@ func (w *worker) planWait() *operation {
 	}
 	return &operation{
 		text: fmt.Sprintf("wait %v", pause), waits: true,
-		run: func() error { return w.idle(pause) },
-		promise: func() {
-			for t := range w.model.files {
-				if len(w.model.namesOf(t)) > 0 {
-					w.model.promiseBytes(t, w.model.seq)
-				}
-			}
-		},
+		run:     func() error { return w.idle(pause) },
+		promise: func() { w.promiseBytesBut(nil) },
+	}
+}
+
+func (w *worker) promiseBytesBut(except map[tag]bool) {
+	for t := range w.model.files {
+		if len(w.model.namesOf(t)) > 0 && !except[t] {
+			w.model.promiseBytes(t, w.model.seq)
+		}
 	}
 }

@@ -65,8 +65,10 @@ func (o *outsider) choose() bool {
 }
 
 func (o *outsider) meddle() error {
-	// An edit within moments of the crash cannot be told from our own interrupted write-back.
-	o.machine.Advance(time.Hour)
+	// An edit that keeps the size and the mtime goes unseen, so where times are coarse it must wait for the next step.
+	if now := (hdd.Time{Nsec: 1}); o.backing.StoredTime(now) != now {
+		o.machine.Advance(2 * time.Second)
+	}
 	name := o.before.paths[0][1:]
 	// An empty file has nothing to lose, and recovery may take it for one that it made itself.
 	size := max(oneOf(o.dice, len(o.before.data), o.dice.IntN(3*blockSize)), 1)
@@ -88,7 +90,7 @@ func (o *outsider) meddle() error {
 }
 
 func (o *outsider) judgeMount() error {
-	found, err := observeVolume(o.volume)
+	found, err := o.rounded(observeVolume(o.volume))
 	if err == nil {
 		err = o.judge(found)
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
@@ -39,8 +40,6 @@ type session struct {
 	volume *volume.Volume
 	// odds is the chance of taking a crash image at each opportunity.
 	odds float64
-	// passing keeps the pauses of several workers from adding up to one that outlasts the lease.
-	passing sync.Mutex
 
 	mu sync.Mutex // guards the rest; never held across a call to the volume
 	image
@@ -84,9 +83,9 @@ func (s *session) onCall(c fake.Call) error {
 	if c.Effect == fake.Reads {
 		return nil
 	}
-	s.maybeCrash("in the middle")
+	s.maybeCrash("in the middle", c.Late())
 	if c.Effect == fake.Syncs { // the most is at stake just before a sync
-		s.maybeCrash("in the middle")
+		s.maybeCrash("in the middle", nil)
 	}
 	if s.trace {
 		s.note("        "+describeCall(c), nil)
@@ -94,7 +93,8 @@ func (s *session) onCall(c fake.Call) error {
 	return nil
 }
 
-func (s *session) maybeCrash(when string) {
+// maybeCrash may take an image. The call under way, unless nil, may still land on it hours later.
+func (s *session) maybeCrash(when string, underWay *fake.LateCall) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	odds := s.odds
@@ -113,6 +113,15 @@ func (s *session) maybeCrash(when string) {
 		next.machine = s.machine.Kill()
 	} else {
 		next.machine, next.settled, how = s.machine.PowerCut(s.dice.Uint64()), true, "POWER CUT"
+	}
+	if underWay != nil && (!next.settled || s.backing.Personality.Remote()) && s.dice.IntN(2) == 0 {
+		_ = next.machine.Land(underWay, 3*time.Hour) // nobody is left to hear the answer
+		when += " of a call that lands late"
+	}
+	if s.backing.Personality == fake.NFS {
+		if err := removeSillyNames(next.machine.Outsider().Root()); err != nil {
+			panic(err)
+		}
 	}
 	if !s.needsCache && s.dice.IntN(6) == 0 {
 		next.machine.DeleteCache()
@@ -137,6 +146,7 @@ func (s *session) mount() error {
 	if err != nil {
 		return fmt.Errorf("mount: %w", err)
 	}
+	v.Serve(volume.Kernel{KeepsCopies: s.kernelTimes, ReportsOpens: s.reportsOpens()})
 	s.note("", func() { s.volume = v })
 	return nil
 }
@@ -171,7 +181,7 @@ func (s *session) Revoked(token string) bool { return slices.Contains(s.revoked,
 // inspect judges what the mount shows after a crash, and makes that the present.
 func (s *session) inspect() error {
 	s.note("read everything", nil)
-	found, err := observeVolume(s.volume)
+	found, err := s.rounded(observeVolume(s.volume))
 	if err == nil {
 		err = s.judgeCrash(found)
 	}
@@ -205,7 +215,7 @@ func (s *session) audit(judge func(tree) error) error {
 		return fmt.Errorf("%d backing handles are open after the unmount", n)
 	}
 	rest := s.machine.PowerCut(0)
-	found, err := observeBacking(rest)
+	found, err := s.rounded(observeBacking(rest))
 	if err == nil {
 		err = judge(found)
 	}

@@ -56,13 +56,13 @@ type setup struct {
 	// deeper into its corner than an even mix ever does.
 	weights []int
 	trace   bool
-	// asideAllowed says that a fault kept something out of the log, so that recovery may take our work for another's.
+	// asideAllowed says that the SSD refused a write or a sync, so that recovery may take our work for another's.
 	asideAllowed bool
 }
 
 func oneOf[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }
 
-func newSetup(t *testing.T, writes blockcache.WritePolicy, seed int) setup {
+func newSetup(t *testing.T, writes blockcache.WritePolicy, backing fake.Personality, seed int) setup {
 	rng := rand.New(rand.NewPCG(uint64(seed), 1))
 	names := policy.Names()
 	spec, err := policy.Parse(names[seed%len(names)])
@@ -85,7 +85,7 @@ func newSetup(t *testing.T, writes blockcache.WritePolicy, seed int) setup {
 		trace:       envNumber(t, "HYBRIDFS_CRASH_TRACE", 0) == 1,
 	}
 	s.kernelTimes = rng.IntN(2) == 0
-	s.backing.UnstableInodes = rng.IntN(8) == 0
+	s.backing = drawBacking(backing, rng)
 	for _, kind := range operationKinds {
 		scale := oneOf(rng, 0, 1, 1, 3)
 		if kind.always {
@@ -133,22 +133,29 @@ func replayCommand(t *testing.T, s setup) string {
 		s.seed, s.ops, t.Name())
 }
 
-// forEachSeed runs workloads under each write policy until they have counted enough.
+// forEachSeed runs workloads under each write policy and on each kind of backing, until they
+// have counted enough on a local disk and a quarter of that on each of the others.
 func forEachSeed(t *testing.T, enough int, unit string, run func(setup) (int, error)) {
-	for _, writes := range writePolicies {
-		t.Run(writes.String(), func(t *testing.T) {
-			t.Parallel()
-			first := envNumber(t, "HYBRIDFS_CRASH_SEED", 1)
-			seed, total := first, 0
-			for ; total < enough; seed++ {
-				s := newSetup(t, writes, seed)
-				n, err := run(s)
-				if err != nil {
-					t.Fatalf("%v\n%v\nrepeat: %s", s, err, replayCommand(t, s))
-				}
-				total += n
+	for _, backing := range fake.Personalities() {
+		for _, writes := range writePolicies {
+			name, enough := writes.String(), enough
+			if backing != fake.Local {
+				name, enough = name+"-"+backing.String(), enough/4+1
 			}
-			t.Logf("%d %s in %d workloads", total, unit, seed-first)
-		})
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				first := envNumber(t, "HYBRIDFS_CRASH_SEED", 1)
+				seed, total := first, 0
+				for ; total < enough; seed++ {
+					s := newSetup(t, writes, backing, seed)
+					n, err := run(s)
+					if err != nil {
+						t.Fatalf("%v\n%v\nrepeat: %s", s, err, replayCommand(t, s))
+					}
+					total += n
+				}
+				t.Logf("%d %s in %d workloads", total, unit, seed-first)
+			})
+		}
 	}
 }

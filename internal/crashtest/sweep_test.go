@@ -75,8 +75,6 @@ type failure struct {
 	cut map[tag]bool
 	// pagesForgotten says that the sync of a file has failed, and not only that of a directory.
 	pagesForgotten bool
-	// strayName says that a call which reported failure left its name behind all the same.
-	strayName bool
 	// logFailed says that flash has refused a write or a sync. unreadSince counts the reads that it has refused since.
 	logFailed   bool
 	unreadSince int
@@ -125,8 +123,8 @@ func (f *failure) run(s setup) error {
 	if err := ses.run(f.endure); err != nil {
 		return err
 	}
-	ses.odds, s.asideAllowed = 1, f.device == fake.Flash || f.strayName
-	ses.maybeCrash("at the end")
+	ses.odds, s.asideAllowed = 1, f.logFailed
+	ses.maybeCrash("at the end", nil)
 	_, err := recoverAll(s, ses.images, rand.New(rand.NewPCG(s.seed, uint64(f.first))))
 	return err
 }
@@ -172,15 +170,24 @@ func (f *failure) endure() error {
 	return errors.Join(f.excuse(unmountErr), checkCache(f.machine.Kill()))
 }
 
-// unlessStranded drops a wait's promise if blocks could meanwhile be neither committed nor read for write-back.
-// What barriers have promised still holds.
+// unlessStranded leaves a file out of a wait's promise if blocks could meanwhile be neither committed nor read
+// for write-back, and the mount names it as at risk. What barriers have promised still holds.
 func (f *failure) unlessStranded(op *operation) *operation {
-	if before, promise := f.unreadSince, op.promise; op.waits {
-		op.promise = func() {
-			if f.unreadSince == before {
-				promise()
-			}
+	if !op.waits {
+		return op
+	}
+	before, wait := f.unreadSince, op.run
+	var atRisk []string
+	op.run = func() error {
+		defer func() { atRisk = f.volume.Stats().AtRisk }()
+		return wait()
+	}
+	op.promise = func() {
+		stranded := map[tag]bool{}
+		for _, path := range atRisk {
+			stranded[f.model.resolve(path)] = f.unreadSince != before
 		}
+		f.promiseBytesBut(stranded)
 	}
 	return op
 }
@@ -218,7 +225,6 @@ func (f *failure) retry(op *operation, stage func() error) error {
 	}
 	if op.onNames {
 		if found, err := observeVolume(f.volume); err == nil && f.model.judgeNames(found) == nil {
-			f.strayName = true
 			return nil
 		}
 	}
@@ -238,9 +244,14 @@ func (f *failure) retry(op *operation, stage func() error) error {
 func (f *failure) takeReportsOfCuts() {
 	for _, t := range slices.Sorted(maps.Keys(f.cut)) {
 		if (f.node(t) != nil || len(f.model.namesOf(t)) > 0) && f.lookUp(t) == nil {
-			_ = f.volume.Sync(f.node(t)) // the failure is the report
+			f.acceptLoss(t)
 		}
 	}
+}
+
+// acceptLoss is the user who has heard of a file's lost writes.
+func (f *failure) acceptLoss(t tag) {
+	_, _ = f.volume.AcceptBacking(f.volume.Path(f.node(t))) // only the commit that follows can fail
 }
 
 // writeAgain overwrites the files that may have lost writes, once the fault has passed. All promises then hold again.

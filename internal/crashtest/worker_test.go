@@ -81,15 +81,30 @@ func (w *worker) node(t tag) *volume.Node {
 	return w.held[t].node
 }
 
+func (w *worker) opens(t tag) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.reportsOpens() && w.model.files[t].kind == regular
+}
+
 func (w *worker) hold(t tag, node *volume.Node) {
 	if w.held[t].node != node {
 		w.forget(t)
+		// For as long as the worker holds a file, it has it open.
+		if w.opens(t) {
+			if err := w.volume.Opened(node); err != nil {
+				panic(err)
+			}
+		}
 	}
 	w.held[t] = reference{node, w.held[t].count + 1}
 }
 
 func (w *worker) forget(t tag) {
 	if ref, ok := w.held[t]; ok {
+		if w.opens(t) {
+			w.volume.Closed(ref.node)
+		}
 		w.volume.Forget(ref.node, ref.count)
 		delete(w.held, t)
 	}
@@ -124,12 +139,10 @@ func (w *worker) lookUp(t tag) error {
 }
 
 func (w *worker) idle(pause time.Duration) error {
-	w.passing.Lock()
-	defer w.passing.Unlock()
 	w.machine.Advance(pause)
 	if !w.cache.Manual {
 		time.Sleep(100 * time.Microsecond) // only gives the background work a turn
-		return w.volume.RenewLease()
+		return nil
 	}
 	return w.volume.Step()
 }
@@ -176,7 +189,7 @@ func (w *worker) perform(op *operation, try attempt) error {
 	if op.promise != nil && w.promises() {
 		w.note("", op.promise)
 	}
-	w.maybeCrash("after it returned")
+	w.maybeCrash("after it returned", nil)
 	return nil
 }
 
@@ -188,6 +201,7 @@ func (w *worker) learnMtime(t tag, kept bool) error {
 	if err != nil {
 		return err
 	}
+	attr.Mtime = w.backing.StoredTime(attr.Mtime)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if f := w.model.files[t]; f.kind == regular && (kept || !f.now().stamped) && f.now().mtime != attr.Mtime {

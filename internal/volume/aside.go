@@ -1,12 +1,13 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"math"
 
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/span"
 )
 
@@ -53,25 +54,34 @@ type Version struct {
 func (v Version) MissingBytes() int64 { return v.Size - v.Real.Bytes() }
 
 // SetAside is called by the engine.
-func (in *inode) SetAside(f *blockcache.File) error { return in.volume.saveAside(in.version(), f) }
+func (in *inode) SetAside(f *blockcache.File) error {
+	defer in.volume.descriptors.Refresh(&in.descriptor)
+	return in.volume.saveAside(in.version(), f)
+}
 
 // version describes the inode, apart from its content.
 func (in *inode) version() Version {
 	version := Version{Path: in.Name(), Reason: ReasonChanged}
-	if _, err := in.stat(); errors.Is(err, hdd.ErrGone) {
+	if _, err := in.statByName(); absent(err) {
 		version.Reason = ReasonGone
 	}
 	in.volume.mu.Lock()
 	defer in.volume.mu.Unlock()
-	version.Owner = &Owner{in.lastSeen.Mode & 0o7777, in.lastSeen.UID, in.lastSeen.GID}
+	// By a later try, lookups have taken the inode's names.
+	in.conflict = cmp.Or(in.conflict, version.Reason)
+	version.Reason, version.Owner = in.conflict, &Owner{in.lastSeen.Mode & 0o7777, in.lastSeen.UID, in.lastSeen.GID}
 	return version
 }
 
-func (v *Volume) saveAside(version Version, f *blockcache.File) error {
+func (v *Volume) createAside(path string) (AsideFile, error) {
 	if v.opts.SetAside == nil {
-		return errors.New("there is no place for it")
+		return nil, errors.New("there is no place for it")
 	}
-	version, savedAs, err := copyOut(version, f, v.opts.SetAside)
+	return v.opts.SetAside(path)
+}
+
+func (v *Volume) saveAside(version Version, f *blockcache.File) error {
+	version, savedAs, err := copyOut(version, f, v.createAside)
 	if err == nil {
 		v.reportAside(version, savedAs)
 	}
@@ -117,24 +127,56 @@ type Held struct {
 	Err error
 }
 
-// Held lists the conflicts that have no copy.
-func (v *Volume) Held() []Held {
-	defer v.loader.enter().leave()
-	var held []Held
+// held is a Held and its file.
+type held struct {
+	Held
+	file *blockcache.File
+}
+
+func (v *Volume) held() (all []held) {
 	for _, loss := range v.cache.Losses() {
-		held = append(held, Held{loss.Backing.Name(), ReasonLost, loss.Err})
+		all = append(all, held{Held{loss.Backing.Name(), ReasonLost, loss.Err}, loss.Backing.(*inode).file})
 	}
-	return held
+	for _, stall := range v.cache.Stalls(math.MaxInt) {
+		h := held{Held: Held{Path: stall.Backing.Name(), Err: stall.Err}}
+		switch b := stall.Backing.(type) {
+		case lostFile:
+			h.Reason, h.file = b.version.Reason, b.file
+		case *inode:
+			v.mu.Lock()
+			h.Reason, h.file = b.conflict, b.file
+			v.mu.Unlock()
+		}
+		if h.file.Unsaved() {
+			all = append(all, h)
+		}
+	}
+	return all
+}
+
+// Held lists the conflicts that have no copy.
+func (v *Volume) Held() (all []Held) {
+	defer v.loader.enter().leave()
+	for _, h := range v.held() {
+		all = append(all, h.Held)
+	}
+	return all
 }
 
 // AcceptBacking settles the held conflicts of a path in favour of what backing has, and reports whether there were any.
 func (v *Volume) AcceptBacking(path string) (found bool, err error) {
 	defer v.loader.enter().leave()
-	for _, loss := range v.cache.Losses() {
-		if in, ok := loss.Backing.(*inode); ok && in.Name() == path {
-			in.file.AcceptLoss()
-			found = true
+	for _, h := range v.held() {
+		if h.Path != path {
+			continue
+		} else if found = true; h.Reason == ReasonLost {
+			h.file.AcceptLoss()
+		} else {
+			h.file.Abandon()
 		}
 	}
-	return found, nil
+	if found {
+		err = v.cache.Commit()
+	}
+	return found, err
 }

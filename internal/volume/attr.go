@@ -25,7 +25,17 @@ func (v *Volume) GetAttr(n *Node) (Attr, error) {
 
 func (v *Volume) attrOf(in *inode) (Attr, error) {
 	attr, err := in.stat()
-	if err == nil && in.file != nil && v.opts.Revalidate >= 0 {
+	v.mu.Lock()
+	unlinked := in.unlinked
+	if seen := &in.lastSeen; err == nil {
+		seen.Mode, seen.UID, seen.GID = attr.Mode, attr.UID, attr.GID
+	} else if unlinked && absent(err) {
+		attr, err = *seen, nil // it could not be kept open
+	}
+	v.mu.Unlock()
+	if unlinked {
+		attr.Nlink = 0 // NFS counts the hidden name
+	} else if err == nil && in.file != nil && v.opts.Revalidate >= 0 {
 		err = in.file.Revalidate(attr)
 	}
 	if err != nil {
@@ -49,11 +59,11 @@ func (v *Volume) SetAttr(n *Node, c Change) (Attr, error) {
 		}
 	}
 	if c.Size != nil {
-		if err := v.truncate(in, *c.Size, c.Mtime != nil); err != nil {
+		if err := v.truncate(n, *c.Size, c.Mtime != nil); err != nil {
 			return Attr{}, err
 		}
 	}
-	if err := v.setTimes(in, c.Atime, c.Mtime); err != nil {
+	if err := v.setTimes(n, c.Atime, c.Mtime); err != nil {
 		return Attr{}, err
 	}
 	return v.attrOf(in)
@@ -66,15 +76,16 @@ func (v *Volume) enterToSet(in *inode, c Change) (pass, error) {
 	return v.enterToChange(in)
 }
 
-func (v *Volume) setTimes(in *inode, atime, mtime *hdd.Time) error {
+func (v *Volume) setTimes(n *Node, atime, mtime *hdd.Time) error {
+	in := n.inode
 	if in.file != nil && mtime != nil {
 		if mtime.Nsec == unix.UTIME_NOW {
-			return v.modify(in, 0, func(blockcache.WriteFlags) error { return in.file.SetTimesToNow() })
+			return v.modify(n, toTimes, 0, func(blockcache.WriteFlags) error { return in.file.SetTimesToNow() })
 		}
-		if err := v.setTimes(in, atime, nil); err != nil {
+		if err := v.setTimes(n, atime, nil); err != nil {
 			return err
 		}
-		return v.setMtime(in, *mtime)
+		return v.setMtime(n, *mtime)
 	}
 	if atime == nil && mtime == nil {
 		return nil
@@ -161,24 +172,50 @@ func (v *Volume) beforePrivilege(in *inode) error {
 	return in.file.Flush()
 }
 
-func (v *Volume) truncate(in *inode, size int64, keepMtime bool) error {
-	if in.isDir() {
-		return syscall.EISDIR
+func (v *Volume) truncate(n *Node, size int64, keepMtime bool) error {
+	in := n.inode
+	if in.quirks.Has(hdd.AppendOnly) {
+		return syscall.EPERM
 	}
-	return v.modify(in, 0, func(flags blockcache.WriteFlags) error {
+	return v.modify(n, toContent, 0, func(flags blockcache.WriteFlags) error {
 		if keepMtime {
 			flags |= blockcache.KeepMtime
 		}
-		return in.file.Truncate(size, flags)
+		generation, _ := in.file.Edits()
+		if err := in.file.Truncate(size, flags); err != nil {
+			return err
+		}
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		if n.size = size; size == 0 {
+			in.file.CaughtUp(generation)
+			n.generation = in.generations + generation
+		}
+		return nil
 	})
 }
 
-func (v *Volume) setMtime(in *inode, t hdd.Time) error {
-	// The kernel sends the time again after every change to a name.
-	if shown, _ := in.file.Overlay(hdd.Attr{}); shown.Mtime == t {
+func (v *Volume) setMtime(n *Node, t hdd.Time) error {
+	in := n.inode
+	// The kernel sends its time again after every change to a name, also when that is out of date.
+	shown, _ := in.file.Overlay(hdd.Attr{})
+	_, edited := in.file.Edits()
+	v.mu.Lock()
+	outdated := v.kernel.Load().KeepsCopies && t == n.mtime && (edited || n.misdated || n.superseded)
+	v.mu.Unlock()
+	if outdated || in.quirks.Has(hdd.AppendOnly) {
 		return nil
 	}
-	return v.modify(in, 0, func(flags blockcache.WriteFlags) error { return in.file.SetMtime(t, flags) })
+	var err error
+	if shown.Mtime != t {
+		err = v.modify(n, toTimes, 0, func(flags blockcache.WriteFlags) error { return in.file.SetMtime(t, flags) })
+	}
+	if err == nil {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		n.mtime, n.misdated = t, false
+	}
+	return err
 }
 
 // Readlink returns a symbolic link's target.
@@ -196,6 +233,10 @@ func (v *Volume) GetXattr(n *Node, name string) (value []byte, err error) {
 		value, err = h.GetXattr(name)
 		return err
 	})
+	// The kernel asks for the capabilities before a write, also of a removed file that could not be kept open.
+	if absent(err) && v.isUnlinked(n.inode) {
+		err = syscall.ENODATA
+	}
 	return value, err
 }
 

@@ -166,6 +166,12 @@ func (v *Volume) syncInodes(inodes []*inode, extra []hdd.Handle) (extraErrs []er
 			opened[i].file.SyncFailed(err)
 		}
 		// Some network file systems cannot sync what has been removed.
+		if doubts(err) && opened[i] != v.root {
+			v.descriptors.Refresh(&opened[i].descriptor)
+			if _, byName := opened[i].statByName(); absent(byName) {
+				continue
+			}
+		}
 		if !errors.Is(err, syscall.ENOENT) {
 			failure = cmp.Or(failure, err)
 		}
@@ -182,8 +188,11 @@ func (in *inode) openToSync() (h hdd.Handle, done func(), err error) {
 	}
 	in.volume.moving.RLock()
 	defer in.volume.moving.RUnlock()
-	h, err = in.open(hdd.ForRead)
-	return h, func() { _ = h.Close() }, err // nothing was written through it
+	h, closed, err := in.volume.descriptors.OpenApart(&in.descriptor, func() (hdd.Handle, error) { return in.open(hdd.ForRead) })
+	return h, func() {
+		_ = h.Close() // nothing was written through it
+		closed()
+	}, err
 }
 
 // retireNames takes out of the notes what backing has made durable.
@@ -304,6 +313,7 @@ func (v *Volume) wakeCheckpoint() {
 func (v *Volume) startCheckpoints() {
 	if !v.opts.Cache.Manual {
 		v.running.Go(v.checkpointLoop)
+		v.running.Go(v.closeLoop)
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
 )
 
 func (in *inode) regular() error {
@@ -29,40 +30,66 @@ func (v *Volume) Read(n *Node, p []byte, off int64) (int, error) {
 }
 
 // Write stores p at off, and sets the modification time.
-func (v *Volume) Write(n *Node, p []byte, off int64) (int, error) { return v.write(n.inode, p, off, 0) }
+func (v *Volume) Write(n *Node, p []byte, off int64) (int, error) { return v.write(n, p, off, 0) }
 
 // WriteKeepingTimes is Write for a caller that sets the modification time itself, before or after.
 func (v *Volume) WriteKeepingTimes(n *Node, p []byte, off int64) (int, error) {
-	return v.write(n.inode, p, off, blockcache.KeepMtime)
+	return v.write(n, p, off, blockcache.KeepMtime)
 }
 
-func (v *Volume) write(in *inode, p []byte, off int64, how blockcache.WriteFlags) (n int, err error) {
-	err = v.modifyContent(in, int64(len(p)), func(flags blockcache.WriteFlags) error {
-		n, err = in.file.Write(p, off, flags|how)
+func (v *Volume) write(n *Node, p []byte, off int64, how blockcache.WriteFlags) (done int, err error) {
+	err = v.modifyContent(n, int64(len(p)), func(flags blockcache.WriteFlags) error {
+		if n.inode.quirks.Has(hdd.AppendOnly) {
+			how = blockcache.Direct // backing alone can tell an append, and sets the time
+		}
+		done, err = n.inode.file.Write(p, off, flags|how)
 		return err
 	})
-	return n, err
+	if v.kernel.Load().KeepsCopies && conflicts(err) {
+		v.saveStray(n, p, off)
+	} else if done > 0 {
+		v.grown(n, off+int64(done))
+	}
+	return done, err
+}
+
+// Append is Write for a caller that takes off for the end of the file, which someone else may have moved.
+// The caller keeps other changes to the file out.
+func (v *Volume) Append(n *Node, p []byte, off int64) (int, error) {
+	pass := v.loader.enter()
+	attr, err := v.attrOf(n.inode)
+	if _, changes := n.inode.show(attr.Attr); changes > 0 {
+		off = attr.Size
+	}
+	if pass.leave(); err != nil {
+		return 0, err
+	}
+	return v.write(n, p, off, 0)
 }
 
 // Allocate takes the modes of fallocate.
 func (v *Volume) Allocate(n *Node, mode uint32, off, length int64) error {
-	return v.allocate(n.inode, mode, off, length, 0)
+	return v.allocate(n, mode, off, length, 0)
 }
 
 // AllocateKeepingTimes is to Allocate as WriteKeepingTimes is to Write.
 func (v *Volume) AllocateKeepingTimes(n *Node, mode uint32, off, length int64) error {
-	return v.allocate(n.inode, mode, off, length, blockcache.KeepMtime)
+	return v.allocate(n, mode, off, length, blockcache.KeepMtime)
 }
 
-func (v *Volume) allocate(in *inode, mode uint32, off, length int64, how blockcache.WriteFlags) error {
+func (v *Volume) allocate(n *Node, mode uint32, off, length int64, how blockcache.WriteFlags) error {
 	defer v.space.expire()
 	takes := length
 	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
 		takes = 0
 	}
-	return v.modifyContent(in, takes, func(flags blockcache.WriteFlags) error {
-		return in.file.Allocate(mode, off, length, flags|how)
+	err := v.modifyContent(n, takes, func(flags blockcache.WriteFlags) error {
+		return n.inode.file.Allocate(mode, off, length, flags|how)
 	})
+	if err == nil && mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
+		v.grown(n, off+length)
+	}
+	return err
 }
 
 // Find is lseek with SEEK_DATA or SEEK_HOLE.
@@ -75,29 +102,40 @@ func (v *Volume) Find(n *Node, off int64, whence int) (int64, error) {
 }
 
 // modifyContent is modify for a caller that has no pass yet.
-func (v *Volume) modifyContent(in *inode, bytes int64, change func(flags blockcache.WriteFlags) error) error {
-	p, err := v.enterToWrite(in)
+func (v *Volume) modifyContent(n *Node, bytes int64, change func(flags blockcache.WriteFlags) error) error {
+	p, err := v.enterToWrite(n.inode)
 	if err != nil {
 		return err
 	}
 	defer p.leave()
-	return v.modify(in, bytes, change)
+	return v.modify(n, toContent, bytes, change)
 }
 
+// target is what a change to a regular file is made to.
+type target uint8
+
+const (
+	toContent target = iota
+	toTimes
+)
+
 // modify runs a change to a regular file that may need so many bytes of backing.
-func (v *Volume) modify(in *inode, bytes int64, change func(flags blockcache.WriteFlags) error) error {
+func (v *Volume) modify(n *Node, what target, bytes int64, change func(flags blockcache.WriteFlags) error) error {
+	in := n.inode
 	if err := in.regular(); err != nil {
 		return err
 	}
-	flags, err := v.admit(in)
+	fromCopy, err := v.fromCopy(n)
+	if err != nil {
+		return err
+	}
+	flags, err := v.admit(in, what)
 	if err != nil {
 		return err
 	}
 	defer in.gate.RUnlock()
-	if v.opts.Cache.WritePolicy.Absorbs() {
-		if !v.claimSpace(in, bytes) {
-			flags |= blockcache.Direct
-		}
+	if v.opts.Cache.WritePolicy.Absorbs() && !(v.claimSpace(in, bytes) && v.claimQuota(in, bytes)) {
+		flags |= blockcache.Direct
 	}
-	return change(flags)
+	return change(flags | fromCopy)
 }

@@ -2,6 +2,8 @@ package volume
 
 import (
 	"errors"
+	"fmt"
+	"os"
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/hdd"
@@ -45,6 +47,17 @@ func masked(dir hdd.Handle, mode uint32, caller Caller) uint32 {
 	return mode &^ (caller.Umask & 0o777)
 }
 
+var errSquashed = errors.New("backing does not let root give files to their makers; export it with no_root_squash, or mount as the user")
+
+// locksOut reports whether a file that stays another's denies its maker what its mode gives the owner.
+func locksOut(attr hdd.Attr, caller Caller) bool {
+	granted := attr.Mode
+	if attr.GID == caller.GID {
+		granted >>= 3
+	}
+	return attr.UID != caller.UID && attr.Mode&syscall.S_IFMT != syscall.S_IFLNK && attr.Mode>>6&^granted&0o7 != 0
+}
+
 // giveTo hands a new file to its maker, and reports whether that took a change.
 func giveTo(caller Caller, dir, h hdd.Handle, attr *hdd.Attr) (bool, error) {
 	gid := caller.GID
@@ -63,6 +76,9 @@ func giveTo(caller Caller, dir, h hdd.Handle, attr *hdd.Attr) (bool, error) {
 	err := h.Chown(int(caller.UID), int(gid))
 	// Where the daemon may not give files away, they stay its own.
 	if errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.EOPNOTSUPP) || errors.Is(err, syscall.ENOSYS) {
+		if os.Geteuid() == 0 && caller.UID != 0 && locksOut(*attr, caller) {
+			return false, fmt.Errorf("%w: %w", errSquashed, syscall.EPERM)
+		}
 		return false, nil
 	}
 	if err == nil && attr.Mode&setIDBits != 0 && !attr.IsDir() {
@@ -76,6 +92,7 @@ func giveTo(caller Caller, dir, h hdd.Handle, attr *hdd.Attr) (bool, error) {
 
 // make runs mk, which returns the new file's handle, and enters the file in the tree.
 func (v *Volume) make(l link, caller Caller, access hdd.Access, mk func(dir hdd.Handle) (hdd.Handle, error)) (in *inode, attr hdd.Attr, chowned bool, err error) {
+	v.awaitName(l)
 	err = l.dir.use(hdd.ForPath, func(dir hdd.Handle) error {
 		h, err := mk(dir)
 		if err != nil {
@@ -91,10 +108,13 @@ func (v *Volume) make(l link, caller Caller, access hdd.Access, mk func(dir hdd.
 		}
 		if err != nil {
 			_ = h.Close() // nothing was written
-			if dir.Unlink(l.name) != nil {
-				_ = dir.Rmdir(l.name) // the first error is the one to report
+			stays := dir.Unlink(l.name) != nil && dir.Rmdir(l.name) != nil // the first error is the one to report
+			if v.changedNames(slowNames, nil, l.dir); stays {
+				v.distrustPaths()
 			}
-			v.changedNames(slowNames, nil, l.dir)
+			if errors.Is(err, errSquashed) && !v.squashed.Swap(true) {
+				v.log.Warn("users cannot make files", "error", err)
+			}
 			return err
 		}
 		v.update(func(*[]*inode) { in.unproven = false })
@@ -125,7 +145,6 @@ func (v *Volume) Create(dir *Node, name string, perm uint32, caller Caller) (*No
 	if err != nil {
 		return nil, Attr{}, err
 	}
-	_ = in.touch(func() (hdd.Attr, error) { return attr, nil }) // tells the engine of backing's clock
 	v.created(l, in, attr, chowned)
 	if v.inPinnedTree(in) {
 		in.file.SetPinned(true)
@@ -197,6 +216,7 @@ func (v *Volume) Link(n, dir *Node, name string) (*Node, Attr, error) {
 	if err := v.freePaths(); err != nil {
 		return nil, Attr{}, err
 	}
+	v.awaitName(l)
 	var attr hdd.Attr
 	apply := func() error {
 		return in.touch(func() (hdd.Attr, error) {

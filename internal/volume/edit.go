@@ -55,13 +55,16 @@ func (v *Volume) logged(edits []edit, dirs []*inode, apply func() error) error {
 			if e.lose != "" {
 				r.gain(e.lose)
 			}
+			r.parting, e.inode.parted = nil, nil
 			ticket = v.put(nil, r)
 		case len(r.wants) == 0 && !e.last:
 			r.stranded = true
 		case e.last:
 			// The note stays until it is retired. The inode, and its descriptor, need not.
 			gone, e.inode.record, r.inode = append(gone, e.inode), nil, nil
-			v.cache.Orphan(e.inode.file)
+			if v.cache.Orphan(e.inode.file); r.parting == nil && v.notePartingOf(e.inode, r) {
+				v.put(nil, r)
+			}
 		}
 	}
 	v.touch(at, dirs...)
@@ -130,6 +133,7 @@ func (v *Volume) noteEdits(edits []edit, placed stamp) (ticket blockcache.Ticket
 		}
 		if e.last {
 			r.wants = nil
+			v.notePartingOf(e.inode, r)
 		} else if len(r.wants) == 0 {
 			v.gainOtherName(r, e.lose)
 		}
@@ -155,6 +159,39 @@ func (v *Volume) noteEdits(edits []edit, placed stamp) (ticket blockcache.Ticket
 		v.journal.removal = ticket
 	}
 	return r.settled, r.settled != 0
+}
+
+// notePartingOf has the record of a file that is being deleted say how it was left, if that is durable and nothing
+// is changing it. Should the disk undo the deletion, recovery then spares a file that someone has edited since.
+func (v *Volume) notePartingOf(in *inode, r *record) bool {
+	v.mu.Lock()
+	unproven := in.unproven
+	v.mu.Unlock()
+	if unproven || in.unlogged != 0 || !in.gate.TryLock() {
+		return false
+	}
+	defer in.gate.Unlock()
+	attr, atRest := in.file.AtRest()
+	if atRest {
+		r.parting, in.parted = &parting{attr.Size, attr.Mtime}, r
+	}
+	return atRest
+}
+
+// forgetParting precedes a change to a deleted file, which must wait for the ticket. The caller holds journal.mu.
+func (v *Volume) forgetParting(in *inode) blockcache.Ticket {
+	r := in.parted
+	if r == nil {
+		return 0
+	}
+	if r.parting != nil && r.noted {
+		r.parting = nil
+		r.unparted = v.put(nil, r)
+	}
+	if !v.cache.Durable(r.unparted) {
+		return r.unparted
+	}
+	return 0
 }
 
 func (v *Volume) gainOtherName(r *record, lost string) {

@@ -3,7 +3,6 @@ package volume
 import (
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -23,7 +22,8 @@ type inode struct {
 	kind     uint32
 	ino      uint64
 	// vague is set where identities do not survive a remount, so the cache knows the file by its path.
-	vague bool
+	vague  bool
+	quirks hdd.Quirks
 	// file is nil unless the inode is a regular file.
 	file *blockcache.File
 	// generations counts the outside changes that a stand-in for file has seen.
@@ -49,15 +49,25 @@ type inode struct {
 	children     map[string]*inode
 	// refs counts nodes, children, the journal's holds and calls under way.
 	refs int
-	node *Node
+	// node is the one that lookups give. nodes counts the superseded ones too.
+	node  *Node
+	nodes int
+	// opens counts the programs' descriptors, if the kernel reports them.
+	opens int
+	// conflict is why our version was first to be set aside.
+	conflict Reason
 	// leaving is set while we remove one of its names, and unlinked once we have removed the last.
 	leaving  int
 	unlinked bool
 	// unproven is set if someone else has changed the file so lately that backing may not have synced it.
 	unproven bool
+	// proven counts the outside changes that have set it.
+	proven uint64
 
 	// Guarded by journal.mu.
 	record *record
+	// parted is the record of a deleted file, while that says how the file was left.
+	parted *record
 	// named and altered are the journal's stamps of the last changes to its names and to itself.
 	named, altered stamp
 	// unlogged is the stamp of the last change to its attributes that no note records.
@@ -114,14 +124,14 @@ func split(path string) (dir, name string) {
 func (v *Volume) newInode(attr hdd.Attr) *inode {
 	in := &inode{
 		volume: v, kind: attr.Mode & syscall.S_IFMT, ino: inoOf(attr.ID.Volume, attr.ID.Inode),
-		vague: !attr.ID.Stable(), identity: attr.ID, lastSeen: attr,
+		vague: !attr.ID.Stable(), identity: attr.ID, lastSeen: attr, quirks: attr.Quirks,
 		// The file may have been named, and then forgotten, a moment ago.
 		named: v.journal.now(),
 	}
 	// Linux writes back within about half a minute, and all that was before the mount was synced by it.
 	changed := time.Unix(attr.Ctime.Sec, int64(attr.Ctime.Nsec))
 	in.unproven = changed.After(v.started.Add(-10*time.Millisecond)) && v.opts.Cache.Now().Sub(changed) < time.Minute
-	v.inodes[attr.ID] = in
+	v.inodes[attr.ID], in.descriptor.Owner = in, in
 	return in
 }
 
@@ -258,122 +268,4 @@ func (in *inode) Name() string {
 		return in.record.anyPath()
 	}
 	return join("(deleted)", path)
-}
-
-// Acquire returns an open handle of the inode. Release must follow.
-func (in *inode) Acquire(access hdd.Access) (hdd.Handle, error) {
-	v := in.volume
-	if in == v.root {
-		return v.opts.Disk.Root(), nil
-	}
-	if h := v.descriptors.Cached(&in.descriptor, access); h != nil {
-		return h, nil
-	}
-	v.moving.RLock()
-	defer v.moving.RUnlock()
-	return in.acquireUnmoved(access)
-}
-
-func (in *inode) acquireUnmoved(access hdd.Access) (hdd.Handle, error) {
-	if in == in.volume.root {
-		return in.volume.opts.Disk.Root(), nil
-	}
-	return in.volume.descriptors.Acquire(&in.descriptor, access, in.open)
-}
-
-// Release ends a use of the handle.
-func (in *inode) Release() {
-	if in != in.volume.root {
-		in.volume.descriptors.Release(&in.descriptor)
-	}
-}
-
-func (in *inode) use(access hdd.Access, do func(h hdd.Handle) error) error {
-	h, err := in.Acquire(access)
-	if err != nil {
-		return err
-	}
-	defer in.Release()
-	return do(h)
-}
-
-// eachName calls try with each known name until one still denotes the inode. The caller holds Volume.moving.
-func (in *inode) eachName(try func(dir hdd.Handle, name string) (hdd.Attr, error)) (hdd.Attr, error) {
-	for _, l := range in.knownLinks() {
-		if attr, err := l.tryUnmoved(try); err == nil && in.is(attr) {
-			return attr, nil
-		} else if err != nil && !absent(err) {
-			return hdd.Attr{}, err
-		}
-	}
-	return hdd.Attr{}, hdd.ErrGone
-}
-
-// tryUnmoved calls try with the name. The caller holds Volume.moving.
-func (l link) tryUnmoved(try func(dir hdd.Handle, name string) (hdd.Attr, error)) (hdd.Attr, error) {
-	dir, err := l.dir.acquireUnmoved(hdd.ForPath)
-	if err != nil {
-		return hdd.Attr{}, err
-	}
-	defer l.dir.Release()
-	return try(dir, l.name)
-}
-
-// absent reports whether an error means that a name does not lead to the kind of file that was asked for.
-func absent(err error) bool {
-	var errno syscall.Errno
-	return errors.Is(err, hdd.ErrGone) || errors.As(err, &errno) &&
-		slices.Contains([]syscall.Errno{syscall.ENOENT, syscall.ENOTDIR, syscall.ELOOP, syscall.EISDIR, syscall.ENXIO}, errno)
-}
-
-func (in *inode) open(access hdd.Access) (hdd.Handle, error) {
-	var h hdd.Handle
-	discard := func() {
-		if h != nil {
-			_ = h.Close() // nothing was written
-		}
-	}
-	_, err := in.eachName(func(dir hdd.Handle, name string) (hdd.Attr, error) {
-		discard()
-		opened, err := dir.Open(name, access)
-		if h = nil; err != nil {
-			return hdd.Attr{}, err
-		}
-		h = opened
-		return h.Stat()
-	})
-	if err != nil {
-		discard()
-		return nil, err
-	}
-	return h, nil
-}
-
-// stat opens nothing that is not open already.
-func (in *inode) stat() (hdd.Attr, error) {
-	v := in.volume
-	if in == v.root {
-		return v.opts.Disk.Root().Stat()
-	}
-	v.moving.RLock()
-	defer v.moving.RUnlock()
-	if h := v.descriptors.Cached(&in.descriptor, hdd.ForPath); h != nil {
-		defer in.Release()
-		return h.Stat()
-	}
-	return in.eachName(hdd.Handle.StatAt)
-}
-
-// Stat is the engine's look at the file.
-func (in *inode) Stat(h hdd.Handle) (hdd.Attr, error) {
-	attr, err := h.Stat()
-	if err != nil || attr.Nlink > 0 {
-		return attr, err
-	}
-	in.volume.mu.Lock()
-	defer in.volume.mu.Unlock()
-	if in.leaving == 0 && !in.unlinked {
-		return attr, hdd.ErrGone
-	}
-	return attr, nil
 }

@@ -1,10 +1,12 @@
 package volume
 
 import (
+	"errors"
 	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
@@ -38,7 +40,7 @@ type journal struct {
 	widened   []widenedNote
 	// vacated is the last change that took a vague file from a path that the log may still give for it.
 	vacated stamp
-	// renamed is the last unlogged rename. Until it is synced, a power cut may take away any path that a new note would give.
+	// renamed is the last unlogged rename, or name left by a failed call. Until it is synced, a power cut may take away any path that a new note would give.
 	renamed stamp
 	// removal is the commit of the last unlink that may have reached the disk before the log.
 	removal blockcache.Ticket
@@ -64,10 +66,14 @@ type record struct {
 	volatileUntil stamp
 	// settled is the commit since which replay no longer makes the file anew.
 	settled blockcache.Ticket
+	// unparted is the commit since which the note no longer says how the deleted file was left.
+	unparted blockcache.Ticket
 	// stranded is set while the file has only names that we do not know.
 	stranded bool
 	// busy counts the changes that are noted but not yet made.
 	busy int
+	// writable is set once backing has opened the file for writing, and touchable once it has not ruled out new times.
+	writable, touchable bool
 }
 
 // The functions below need journal.mu.
@@ -129,7 +135,10 @@ func (v *Volume) prove(in *inode) {
 func (v *Volume) locateRecord(r *record) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	r.identity, r.wants = r.inode.identity, nil
+	r.identity, r.top, r.wants = r.inode.identity, r.inode.top(), nil
+	if !r.is(flagAttrs | flagCreated) {
+		r.setAttrs(r.inode.lastSeen)
+	}
 	for _, l := range r.inode.links {
 		if path, ok := l.path(); ok {
 			r.wants = []string{path}
@@ -225,6 +234,14 @@ func (v *Volume) changedNames(reason string, in *inode, dirs ...*inode) {
 	}
 }
 
+// distrustPaths keeps new notes out of the log until all changes so far are synced.
+func (v *Volume) distrustPaths() {
+	j := &v.journal
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.renamed = j.now()
+}
+
 // changedAttrs records a change to an inode's attributes. It is logged if a note can hold all of it.
 // after is the zero Attr if the outcome is unknown.
 func (v *Volume) changedAttrs(in *inode, after hdd.Attr, modeAndOwnerOnly bool) {
@@ -255,6 +272,7 @@ func (v *Volume) created(l link, in *inode, attr hdd.Attr, chowned bool) {
 	logged := false
 	if v.journaling && !in.vague {
 		r := v.recordOf(in)
+		r.writable = true
 		if logged = v.notable(r); logged {
 			at := j.tick()
 			v.touch(at, l.dir)
@@ -280,40 +298,63 @@ func (v *Volume) created(l link, in *inode, attr hdd.Attr, chowned bool) {
 	}
 }
 
-// admit lets a change to a file's content in, once recovery could find the
-// file. It says how to make the change, and in.gate.RUnlock must follow.
-func (v *Volume) admit(in *inode) (blockcache.WriteFlags, error) {
+// admit lets a change to a file in, once recovery could find the file and backing has shown
+// that it would take the change. It says how to make the change, and in.gate.RUnlock must follow.
+func (v *Volume) admit(in *inode, what target) (blockcache.WriteFlags, error) {
 	j := &v.journal
 	for located := false; ; located = true {
 		in.gate.RLock()
 		j.mu.Lock()
 		r := in.record
 		noted := r != nil && r.noted && !r.stranded
+		allowed := r != nil && (r.writable || what == toTimes && r.touchable)
+		parting := v.forgetParting(in)
 		j.mu.Unlock()
 		v.mu.Lock()
 		unlinked, unproven := in.unlinked, in.unproven
 		v.mu.Unlock()
 		switch {
-		case noted && !unproven || unlinked:
+		case parting != 0:
+			in.gate.RUnlock()
+			if err := v.cache.Await(parting); err != nil {
+				return 0, err
+			}
+			return v.admit(in, what)
+		case noted && allowed && !unproven || unlinked:
 			return 0, nil
-		case r != nil && !noted && (located || !v.journaling):
+		case allowed && !noted && (located || !v.journaling):
 			return blockcache.Direct, nil
 		}
 		in.gate.RUnlock()
-		if err := v.locate(in); err != nil {
+		if err := v.locate(in, what); err != nil {
 			return 0, err
 		}
 	}
 }
 
+// askLeave opens the file for writing. What backing refuses now, write-back could never deliver.
+func (in *inode) askLeave(what target) (writable bool, err error) {
+	err = in.use(hdd.ForWrite, func(hdd.Handle) error { return nil })
+	if err == nil || absent(err) {
+		return true, nil // the change finds out what became of the file
+	} else if what == toTimes && (errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.ETXTBSY)) {
+		return false, nil
+	}
+	return false, err
+}
+
 // locate gives the file a record, and a note if it can have one.
-func (v *Volume) locate(in *inode) error {
+func (v *Volume) locate(in *inode, what target) error {
 	if err := v.relieve(); err != nil {
+		return err
+	}
+	writable, err := in.askLeave(what)
+	if err != nil {
 		return err
 	}
 	// Dirty data that is laid over an out-of-date view would be a conflict from the start.
 	if v.opts.Revalidate >= 0 {
-		if err := in.file.Verify(); err != nil {
+		if err := in.file.Verify(); err != nil && !errors.Is(err, blockcache.ErrRemoved) {
 			return err
 		}
 	}
@@ -336,7 +377,8 @@ func (v *Volume) locate(in *inode) error {
 		return nil
 	}
 	v.prove(in)
-	if r := v.recordOf(in); v.notable(r) {
+	r := v.recordOf(in)
+	if r.writable, r.touchable = r.writable || writable, true; v.notable(r) {
 		r.noted = true
 		v.put(nil, r)
 	}

@@ -119,7 +119,7 @@ func (v *Volume) outdate(in *inode) bool {
 func openEarly(opts Options, self owner, layout *blockcache.Layout, root hdd.Attr) *Volume {
 	glance, err := blockcache.Peek(opts.Store, opts.Cache.Policy)
 	// Whatever is wrong here is met again, and reported, by the ordinary way.
-	if err != nil || !glance.Settled || opts.Cache.Validate() != nil || self.owns(glance.Owner) != nil ||
+	if err != nil || !glance.Settled || opts.Adopt || opts.Cache.Validate() != nil || self.owns(glance.Owner) != nil ||
 		glance.Layout.Bytes() < cmp.Or(opts.LoadBehindBytes, defaultLoadBehindBytes) ||
 		layout != nil && layout.Geometry != glance.Layout.Geometry {
 		return nil
@@ -209,7 +209,10 @@ func (v *Volume) reopenFiles() {
 		reopened[in] = true
 		var known hdd.Attr
 		known, in.generations = in.file.Known()
-		known.ID = in.identity
+		known.ID, known.Quirks = in.identity, in.quirks
+		if _, edited := in.file.Edits(); edited && in.node != nil && v.kernel.Load().KeepsCopies {
+			in.node.supersede()
+		}
 		identity := in.cacheIdentity()
 		// A retired inode must not share a file with its successor.
 		if !in.vague && v.inodes[in.identity] != in {

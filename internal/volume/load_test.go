@@ -85,9 +85,12 @@ func TestReadsAreServedWhileTheCacheLoads(t *testing.T) {
 	require.Zero(t, v.Counters(same).ReadMisses, "a file that was already open finds its blocks")
 	_, got = readWhole(t, v, "changed")
 	require.Equal(t, fresh, got)
+	v.Serve(volume.Kernel{KeepsCopies: true})
+	require.True(t, v.CaughtUp(early, v.Drift(early)))
+	require.Zero(t, v.Drift(early))
 	require.NoError(t, m.WriteFile("changed", old))
-	late, _ := readWhole(t, v, "changed")
-	require.NotEqual(t, early.ID(), late.ID())
+	readWhole(t, v, "changed")
+	require.True(t, v.Drift(early).Pages, "the count of outside changes goes on")
 	require.NoError(t, v.Close(nil))
 }
 
@@ -223,7 +226,7 @@ func TestTheCacheDoesNotTakeOverWhileBackingOwesASync(t *testing.T) {
 	<-refused
 	require.ErrorIs(t, v.Sync(changed), syscall.EIO, "the loss reaches the application")
 	require.True(t, v.Stats().Loading)
-	require.NoError(t, v.Close(nil))
+	require.ErrorIs(t, v.Close(nil), volume.ErrLostWrites)
 }
 
 // The kernel may still hold the node of a file that was given up, beside that of its successor.

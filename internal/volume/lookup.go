@@ -14,15 +14,17 @@ import (
 // NodeID numbers nodes. The root's is 1, and none is reused.
 type NodeID uint64
 
-// Node is a file as a caller knows it. After someone else has changed the file,
-// lookups give a new Node for it, so that the kernel drops what it has cached.
+// Node is a file as a caller knows it. Locks and pages belong to the node, so a file gets
+// a second one only when the first cannot follow an outside change. See Drift.
 type Node struct {
-	id         NodeID
-	inode      *inode
-	generation uint64
-	// lookups is guarded by Volume.mu.
-	lookups  uint64
+	id       NodeID
+	inode    *inode
 	searched atomic.Bool
+
+	// Guarded by Volume.mu.
+	lookups uint64
+	view
+	strays *strayWrites
 }
 
 // ID returns the node's number.
@@ -66,12 +68,18 @@ func (v *Volume) Nodes() []NodeID {
 func (v *Volume) Path(n *Node) string { return n.inode.Name() }
 
 // nodeFor counts one lookup of the inode. The caller holds Volume.mu.
-func (v *Volume) nodeFor(in *inode, generation uint64) *Node {
-	if in.node == nil || in.node.generation < generation {
-		in.unproven = in.unproven || in.node != nil
+func (v *Volume) nodeFor(in *inode, shown hdd.Attr, generation uint64) *Node {
+	if generation > in.proven {
+		in.unproven, in.proven = true, generation
+	}
+	if in.node == nil {
 		v.lastNode++
-		in.node = &Node{id: v.lastNode, inode: in, generation: generation}
+		in.node = &Node{id: v.lastNode, inode: in, view: view{generation: generation, size: shown.Size, mtime: shown.Mtime}}
+		if in.file != nil {
+			in.file.CaughtUp(generation - in.generations)
+		}
 		in.refs++
+		in.nodes++
 		v.nodesMu.Lock()
 		v.nodes[in.node.id] = in.node
 		v.nodesMu.Unlock()
@@ -83,6 +91,13 @@ func (v *Volume) nodeFor(in *inode, generation uint64) *Node {
 // Forget gives back count of the times that the node was returned.
 func (v *Volume) Forget(n *Node, count uint64) {
 	defer v.loader.enter().leave()
+	var unused bool
+	var strays *strayWrites
+	defer func() {
+		if strays.close(); unused {
+			v.letGo(n.inode)
+		}
+	}()
 	v.update(func(dead *[]*inode) {
 		if n.lookups == 0 || n.inode == v.root {
 			return
@@ -96,6 +111,8 @@ func (v *Volume) Forget(n *Node, count uint64) {
 		if n.inode.node == n {
 			n.inode.node = nil
 		}
+		n.inode.nodes--
+		unused, strays = n.inode.nodes == 0 && n.inode.unlinked, n.strays
 		v.unref(n.inode, dead)
 	})
 }
@@ -118,7 +135,7 @@ func (v *Volume) present(in *inode, attr hdd.Attr) (*Node, Attr, error) {
 	shown, generation := in.show(attr)
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	n := v.nodeFor(in, generation)
+	n := v.nodeFor(in, shown.Attr, generation)
 	in.refs--
 	return n, shown, nil
 }
@@ -134,12 +151,16 @@ func (in *inode) show(attr hdd.Attr) (Attr, uint64) {
 // lookup returns a held inode that agrees with backing. The caller holds the directory's entries.
 func (v *Volume) lookup(l link) (*inode, hdd.Attr, error) {
 	for tries := 0; ; tries++ {
+		ghost := v.isGhost(l)
 		attr, err := l.stat()
 		if errors.Is(err, syscall.ENOENT) {
 			v.vanished(l, nil)
 		}
 		if err != nil {
 			return nil, attr, err
+		}
+		if ghost {
+			return nil, attr, syscall.ENOENT
 		}
 		in, err := v.enter(l, attr, nil)
 		if err != nil || in.file == nil {
@@ -153,7 +174,7 @@ func (v *Volume) lookup(l link) (*inode, hdd.Attr, error) {
 		}
 		stale := errors.Is(err, blockcache.ErrStale)
 		v.update(func(dead *[]*inode) {
-			if stale && !in.file.HoldsData() {
+			if stale {
 				v.retire(in, dead)
 			}
 			v.unref(in, dead)
@@ -185,10 +206,14 @@ func (v *Volume) dropLostNames(in *inode, found link) {
 }
 
 func (l link) stat() (attr hdd.Attr, err error) {
-	err = l.dir.use(hdd.ForPath, func(h hdd.Handle) error {
+	look := func(h hdd.Handle) error {
 		attr, err = h.StatAt(l.name)
 		return err
-	})
+	}
+	// The second try opens the directory anew, and so shows whether it is gone.
+	if err = l.dir.use(hdd.ForPath, look); errors.Is(err, syscall.ESTALE) {
+		err = l.dir.use(hdd.ForPath, look)
+	}
 	return attr, err
 }
 
@@ -233,9 +258,9 @@ func (v *Volume) enter(l link, attr hdd.Attr, recovered *blockcache.File) (*inod
 			// The name may now denote another file than the one that is open.
 			last := in.lastSeen
 			reopen = last.ID != attr.ID || in.file != nil && (last.Size != attr.Size || last.Mtime != attr.Mtime)
-			in.lastSeen = attr
 			in.counted.CompareAndSwap(false, attr.Nlink > 1)
 		}
+		in.lastSeen = attr
 		in.refs++
 		v.bind(l, in, dead)
 	})
@@ -326,6 +351,7 @@ func (v *Volume) List(dir *Node) (entries []hdd.Entry, err error) {
 		entries, err = h.List()
 		return err
 	})
+	entries = slices.DeleteFunc(entries, func(e hdd.Entry) bool { return v.isGhost(link{in, e.Name}) })
 	dir.searched.Store(true)
 	v.mu.Lock()
 	defer v.mu.Unlock()

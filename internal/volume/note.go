@@ -15,13 +15,16 @@ import (
 //
 //	| kind n | volume n | inode n | birth n |                                                  a pinned directory
 //	| kind n | volume n | inode n | birth n | flags n | mode n | uid n | gid n | seconds n | nanoseconds n | wants | formers |   a file
+//	| kind n | (length n, name, seconds n, nanoseconds n) ... |                                 the root's landmarks
 //
 // Each list of paths is a count n, and for each path a length n and its bytes.
+// A file's note may go on with | top n |, and then with | size n | seconds n | nanoseconds n | of its parting.
 type noteKind uint8
 
 const (
-	kindFile noteKind = 1
-	kindPin  noteKind = 2
+	kindFile      noteKind = 1
+	kindPin       noteKind = 2
+	kindLandmarks noteKind = 3
 )
 
 type noteFlags uint8
@@ -48,6 +51,26 @@ type fileNote struct {
 	mtime hdd.Time
 	// wants must denote the file, and formers must not.
 	wants, formers []string
+	// top is the birth of the root of the nested file system that the file lies on, or 0.
+	top uint64
+	// parting is nil unless the file is deleted, and was at rest.
+	parting *parting
+}
+
+// parting is the size and the mtime with which a file was deleted.
+type parting struct {
+	size  int64
+	mtime hdd.Time
+}
+
+func (p *parting) differs(attr hdd.Attr) bool { return attr.Size != p.size || attr.Mtime != p.mtime }
+
+func appendTime(p []byte, t hdd.Time) []byte {
+	return binary.AppendUvarint(binary.AppendUvarint(p, uint64(t.Sec)), uint64(t.Nsec))
+}
+
+func appendPath(p []byte, path string) []byte {
+	return append(binary.AppendUvarint(p, uint64(len(path))), path...)
 }
 
 func (n *fileNote) is(flag noteFlags) bool { return n.flags&flag != 0 }
@@ -77,19 +100,48 @@ func (n *fileNote) encode() []byte {
 	for _, field := range []uint32{uint32(n.flags), n.mode, n.uid, n.gid} {
 		p = binary.AppendUvarint(p, uint64(field))
 	}
-	p = binary.AppendUvarint(binary.AppendUvarint(p, uint64(n.mtime.Sec)), uint64(n.mtime.Nsec))
+	p = appendTime(p, n.mtime)
 	for _, paths := range [][]string{n.wants, n.formers} {
 		p = binary.AppendUvarint(p, uint64(len(paths)))
 		for _, path := range paths {
-			p = append(binary.AppendUvarint(p, uint64(len(path))), path...)
+			p = appendPath(p, path)
 		}
+	}
+	if n.top != 0 || n.parting != nil {
+		p = binary.AppendUvarint(p, n.top)
+	}
+	if n.parting != nil {
+		p = appendTime(binary.AppendUvarint(p, uint64(n.parting.size)), n.parting.mtime)
 	}
 	return p
 }
 
+// encodeLandmarks gives no text for none.
+func encodeLandmarks(list []landmark) (p []byte) {
+	if len(list) > 0 {
+		p = append(p, byte(kindLandmarks))
+	}
+	for _, mark := range list {
+		p = appendTime(appendPath(p, mark.name), mark.mtime)
+	}
+	return p
+}
+
+// decodeLandmarks stops at what is malformed: they are only hints.
+func decodeLandmarks(text []byte) (list []landmark) {
+	for r := (noteReader{rest: text[1:]}); len(r.rest) > 0; {
+		mark := landmark{r.path(), r.time()}
+		if r.bad {
+			break
+		}
+		list = append(list, mark)
+	}
+	return list
+}
+
 // size bounds the length of the encoding.
 func (n *fileNote) size() int {
-	size := 80
+	size := 112
 	for _, path := range slices.Concat(n.wants, n.formers) {
 		size += len(path) + 4
 	}
@@ -111,14 +163,27 @@ func (r *noteReader) upTo(limit uint64) uint64 {
 	return n
 }
 
+func (r *noteReader) time() hdd.Time {
+	return hdd.Time{Sec: int64(r.upTo(math.MaxUint64)), Nsec: uint32(r.upTo(hdd.MaxNsec))}
+}
+
+func (r *noteReader) path() string {
+	size := r.upTo(math.MaxInt32)
+	if r.bad = r.bad || size > uint64(len(r.rest)) || !isLocal(string(r.rest[:size])); r.bad {
+		r.rest = nil
+		return ""
+	}
+	path := string(r.rest[:size])
+	r.rest = r.rest[size:]
+	return path
+}
+
 func (r *noteReader) paths() []string {
 	var paths []string
 	for range r.upTo(uint64(len(r.rest))) {
-		size := r.upTo(math.MaxInt32)
-		if r.bad = r.bad || size > uint64(len(r.rest)) || !isLocal(string(r.rest[:size])); r.bad {
+		if paths = append(paths, r.path()); r.bad {
 			return nil
 		}
-		paths, r.rest = append(paths, string(r.rest[:size])), r.rest[size:]
 	}
 	return paths
 }
@@ -133,17 +198,25 @@ func isLocal(path string) bool {
 	return true
 }
 
-// decodeNote fills in only the identity for a pin.
+// decodeNote fills in only the identity for a pin, and nothing for landmarks.
 func decodeNote(text []byte) (noteKind, fileNote, error) {
 	r := noteReader{rest: text}
 	kind := noteKind(r.upTo(math.MaxUint8))
+	if kind == kindLandmarks {
+		return kind, fileNote{}, nil
+	}
 	n := fileNote{identity: hdd.Identity{Volume: r.upTo(math.MaxUint64), Inode: r.upTo(math.MaxUint64), Birth: r.upTo(math.MaxUint64)}}
 	switch kind {
 	case kindFile:
 		n.flags, n.mode = noteFlags(r.upTo(uint64(2*flagYields-1))), uint32(r.upTo(0o7777))
 		n.uid, n.gid = uint32(r.upTo(math.MaxUint32)), uint32(r.upTo(math.MaxUint32))
-		n.mtime = hdd.Time{Sec: int64(r.upTo(math.MaxUint64)), Nsec: uint32(r.upTo(hdd.MaxNsec))}
-		n.wants, n.formers = r.paths(), r.paths()
+		n.mtime, n.wants, n.formers = r.time(), r.paths(), r.paths()
+		if len(r.rest) > 0 {
+			n.top = r.upTo(math.MaxUint64)
+		}
+		if len(r.rest) > 0 {
+			n.parting = &parting{int64(r.upTo(math.MaxInt64)), r.time()}
+		}
 	case kindPin:
 	default:
 		return kind, n, fmt.Errorf("%w: it holds a note of kind %d", blockcache.ErrVersion, kind)

@@ -195,7 +195,7 @@ func TestNoCheckpointReturnsWhileAnotherSetsNotesStraight(t *testing.T) {
 	var last *Node
 	for i := range 600 { // enough for several commits on the way
 		last = b.create(fmt.Sprint("old/", i), nil)
-		require.NoError(t, b.setMtime(last.inode, hdd.Time{Sec: 1}))
+		require.NoError(t, b.setMtime(last, hdd.Time{Sec: 1}))
 	}
 	b.machine.Once(fake.Backing, "Rename", func() error {
 		b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })

@@ -42,7 +42,7 @@ func (o owner) owns(encoded []byte) error {
 		return nil
 	case samePath:
 		return fmt.Errorf("the cache was made for another directory that was at %q; "+
-			"if its disk or share is not mounted, mount it, and otherwise use a new cache", made.path)
+			"if its disk or share is not mounted, mount it; if this is a copy of it, run `hybridfs recover --adopt`; otherwise use a new cache", made.path)
 	}
-	return fmt.Errorf("the cache was made for another directory, %q; use a new cache for this one", made.path)
+	return fmt.Errorf("the cache was made for another directory, %q; use a new cache for this one, or for a copy of that run `hybridfs recover --adopt`", made.path)
 }

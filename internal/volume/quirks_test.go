@@ -164,8 +164,11 @@ func TestABarrierHearsOfAWriteThatFailedOnAnEarlierHandle(t *testing.T) {
 				require.NoError(t, err)
 				changeHandle(b, f.inode)
 				require.ErrorIs(t, barrier(b.Volume, f), syscall.EIO)
-				require.NoError(t, barrier(b.Volume, f), "the loss is reported once")
 				b.requireContent(blocksOf(1, 2), "f")
+				require.ErrorIs(t, barrier(b.Volume, f), syscall.EIO, "the first caller may have been a bystander")
+				_, err = b.Write(f, blocksOf(2, 1), 0)
+				require.NoError(t, err)
+				require.NoError(t, barrier(b.Volume, f))
 			})
 		}
 	}

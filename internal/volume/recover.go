@@ -22,7 +22,10 @@ type recovery struct {
 	// dirs holds each directory that a note mentions, or nil if there is none at that path.
 	dirs map[string]*inode
 	// withheld holds the paths that backing refused to give to another file.
-	withheld map[string]bool
+	withheld  map[string]bool
+	landmarks landmarks
+	// These count what was done, for the log.
+	replayed, attached, setAside int
 }
 
 // foundFile is a note, and where its file is now.
@@ -37,6 +40,10 @@ type foundFile struct {
 	foreign bool
 	// remade is set if an empty file stands in for one that the disk lost.
 	remade bool
+	// differs is set if another file is at its path.
+	differs bool
+	// held is set if our version can neither go to backing nor be set aside.
+	held bool
 }
 
 func (v *Volume) recover() error {
@@ -49,20 +56,19 @@ func (v *Volume) recover() error {
 	if err != nil {
 		return err
 	}
-	steps := []func(*foundFile) error{r.find, r.judge, r.place, r.clear, r.restoreAttrs}
+	if err := r.survey(); err != nil {
+		return err
+	}
+	steps := []func(*foundFile) error{r.yield, r.place, r.clear, r.restoreAttrs}
 	if v.revoked[allNotes] {
 		// Backing has all that the notes record and more, so they only say where to look.
-		steps = []func(*foundFile) error{r.find, r.judge}
+		steps = steps[:1]
 		for _, f := range r.files {
 			f.flags &^= flagVolatile
 		}
 	}
-	for _, step := range steps {
-		for _, f := range r.files {
-			if err := step(f); err != nil {
-				return fmt.Errorf("%q: %w", f.anyPath(), err)
-			}
-		}
+	if err := r.each(steps...); err != nil {
+		return err
 	}
 	// After kill -9, all that backing shows may still be unsynced.
 	if err := v.opts.Disk.SyncAll(); err != nil {
@@ -76,11 +82,40 @@ func (v *Volume) recover() error {
 			return fmt.Errorf("%q: %w", f.anyPath(), err)
 		}
 	}
-	if len(r.files)+len(strays) == 0 {
+	if r.takeLandmarks(); len(r.files)+len(strays) == 0 {
 		return nil
 	}
 	// The notes that were just replayed must not be replayed over what comes next.
-	return v.cache.Commit()
+	if err := v.cache.Commit(); err != nil {
+		return err
+	}
+	v.log.Info("recovered what the last mount left", "files_to_write_back", r.attached, "dirty_bytes", v.cache.Owed(),
+		"names_replayed", r.replayed, "conflicts", r.setAside)
+	return nil
+}
+
+// survey finds the files and judges them. It changes nothing, and fails if these are not the right disks.
+func (r *recovery) survey() error {
+	steps := []func(*foundFile) error{r.find, r.checkNested, r.judge}
+	if r.opts.Adopt {
+		steps[1] = r.adopt
+	}
+	if err := r.each(steps...); err != nil {
+		return err
+	}
+	return r.recognise()
+}
+
+// each takes all files through one step after the other.
+func (r *recovery) each(steps ...func(*foundFile) error) error {
+	for _, step := range steps {
+		for _, f := range r.files {
+			if err := step(f); err != nil {
+				return fmt.Errorf("%q: %w", f.anyPath(), err)
+			}
+		}
+	}
+	return nil
 }
 
 // read pairs the notes with the recovered files, and returns the files that have no note.
@@ -91,16 +126,21 @@ func (r *recovery) read() (strays []*foundFile, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if kind == kindPin {
+		switch kind {
+		case kindPin:
 			r.pinned[note.identity] = n.ID
-		} else {
+		case kindLandmarks:
+			r.landmarks = landmarks{n.ID, decodeLandmarks(n.Text)}
+		default:
 			byID[n.ID] = &foundFile{fileNote: note, id: n.ID}
 		}
 	}
 	r.files = slices.SortedFunc(maps.Values(byID), func(a, b *foundFile) int { return cmp.Compare(a.id, b.id) })
 	for _, file := range r.cache.Recovered() {
 		if f := byID[file.ID()]; f != nil {
-			f.file = file
+			if f.file, f.held = file, file.Unsaved(); f.held {
+				f.flags = 0
+			}
 			continue
 		}
 		stray := &foundFile{fileNote: fileNote{formers: []string{unnamed(file.ID())}}, id: file.ID(), file: file}
@@ -151,6 +191,9 @@ func (f *foundFile) parking(near string) string {
 
 // find looks for the file under every name that it may have.
 func (r *recovery) find(f *foundFile) error {
+	if f.held {
+		return nil
+	}
 	candidates := slices.Concat(f.wants, f.formers)
 	if f.is(flagMoved) {
 		for _, path := range candidates {
@@ -167,7 +210,7 @@ func (r *recovery) find(f *foundFile) error {
 		if l.dir != nil && f.is(flagMoved) {
 			r.changed(l.dir)
 		}
-		if !found || !attr.IsRegular() || attr.ID != f.identity && (f.identity.Stable() || attr.ID.Stable()) {
+		if !found || !attr.IsRegular() || !sameFile(attr.ID, f.identity) && (f.identity.Stable() || attr.ID.Stable()) {
 			continue
 		}
 		if repeats, err := l.repeats(attr, entries); err != nil {
@@ -180,20 +223,57 @@ func (r *recovery) find(f *foundFile) error {
 	return nil
 }
 
-// judge gives way to what someone else has written since the crash.
+// judge finds out whether someone else has written the file since the crash.
 func (r *recovery) judge(f *foundFile) error {
 	if len(f.at) == 0 {
 		return nil
 	} else if f.file == nil {
-		f.foreign = r.cache.WrittenSinceCrash(f.attr)
-	} else if f.foreign = r.revoked[filePart(f.id)] || r.mayBeAnother(f) || f.file.Foreign(f.attr); f.foreign {
-		if err := r.lose(f); err != nil {
-			return err
+		f.foreign = f.parting != nil && f.parting.differs(f.attr)
+		return nil
+	} else if f.foreign = r.revoked[filePart(f.id)] || r.mayBeAnother(f); f.foreign {
+		return nil
+	}
+	l, err := r.link(f.at[0])
+	if err == nil {
+		f.foreign, err = r.changedByOthers(f, l, f.attr)
+	}
+	return err
+}
+
+func (r *recovery) changedByOthers(f *foundFile, l link, attr hdd.Attr) (bool, error) {
+	var h hdd.Handle
+	defer func() {
+		if h != nil {
+			_ = h.Close() // nothing was written
 		}
+	}()
+	changed, err := f.file.ChangedByOthers(attr, func(p []byte, off int64) (n int, err error) {
+		if h == nil {
+			err = l.dir.use(hdd.ForPath, func(dir hdd.Handle) (err error) {
+				h, err = dir.Open(l.name, hdd.ForRead)
+				return err
+			})
+		}
+		if err != nil {
+			return 0, err
+		}
+		return h.ReadAt(p, off)
+	})
+	if refused(err) {
+		return true, nil // in doubt, both versions stay
+	}
+	return changed, err
+}
+
+// yield gives way to what someone else has written.
+func (r *recovery) yield(f *foundFile) error {
+	if f.foreign && f.file != nil {
+		r.lose(f)
 	}
 	if f.foreign && f.deleted() {
-		f.flags = 0
-		r.cache.PutNotes(nil, blockcache.Note{ID: f.id})
+		if f.flags = 0; !f.held {
+			r.cache.PutNotes(nil, blockcache.Note{ID: f.id})
+		}
 	}
 	return nil
 }
@@ -203,19 +283,21 @@ func (r *recovery) mayBeAnother(f *foundFile) bool {
 	return !f.identity.Stable() && r.revoked[allNotes]
 }
 
-// lose sets our version of a file aside.
-func (r *recovery) lose(f *foundFile) error {
+// lose sets our version of a file aside. If there is no room, the engine keeps it and tries again.
+func (r *recovery) lose(f *foundFile) {
 	file := f.file
 	defer file.Close()
-	f.file = nil
 	version := Version{Path: f.anyPath(), Reason: ReasonGone}
-	if len(f.at) > 0 {
+	if len(f.at) > 0 || f.differs {
 		version.Reason = ReasonChanged
 	}
-	if f.is(flagAttrs | flagCreated) {
+	if f.mode != 0 {
 		version.Owner = &Owner{f.mode, f.uid, f.gid}
 	}
-	return file.Lose(lostFile{r.Volume, version})
+	if file.HoldsData() {
+		r.setAside++
+	}
+	f.file, f.held = nil, file.Lose(lostFile{r.Volume, file, version}) != nil
 }
 
 func (r *recovery) changed(inodes ...*inode) {
@@ -230,15 +312,17 @@ func (r *recovery) attach(f *foundFile) error {
 	case f.file == nil:
 	case len(f.at) > 0:
 		return r.reattach(f)
-	case f.deleted() || f.is(flagVolatile) && !f.foreign:
+	case (f.deleted() || f.is(flagVolatile)) && !f.foreign && !f.held:
 		f.file.Discard()
 		f.file.Close()
 	default:
-		if err := r.lose(f); err != nil {
-			return err
-		}
+		r.lose(f)
 	}
-	r.cache.PutNotes(nil, blockcache.Note{ID: f.id})
+	note := blockcache.Note{ID: f.id}
+	if f.held {
+		note.Text = (&fileNote{mode: f.mode, uid: f.uid, gid: f.gid, wants: []string{f.anyPath()}}).encode()
+	}
+	r.cache.PutNotes(nil, note)
 	return nil
 }
 
@@ -260,6 +344,7 @@ func (r *recovery) reattach(f *foundFile) error {
 		return r.attach(f)
 	}
 	r.journaling = true
+	r.attached++
 	r.journal.mu.Lock()
 	rec := r.recordOf(in)
 	r.journal.mu.Unlock()
@@ -274,6 +359,7 @@ func (r *recovery) reattach(f *foundFile) error {
 // lostFile is a recovered file that has no place in backing.
 type lostFile struct {
 	volume  *Volume
+	file    *blockcache.File
 	version Version
 }
 

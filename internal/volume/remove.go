@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"syscall"
@@ -15,15 +16,17 @@ type departure struct {
 	inode *inode
 	// last is set if the file has no other name.
 	last bool
+	// held is set if the file is kept open for a program.
+	held bool
 }
 
-// depart looks up the name and keeps its file open, since an application may still be using it.
-func (v *Volume) depart(l link) (*departure, error) {
+// depart looks up the name, and keeps its file open if an application may still be using it.
+func (v *Volume) depart(l link, replaced bool) (*departure, error) {
 	in, attr, err := v.lookup(l)
 	if err != nil {
 		return nil, err
 	}
-	d := &departure{l, in, in.isDir() || attr.Nlink <= 1 && !in.hasOtherName(l)}
+	d := &departure{link: l, inode: in, last: in.isDir() || attr.Nlink <= 1 && !in.hasOtherName(l)}
 	if err := d.serveUnmetLinks(); err != nil {
 		v.release(in)
 		return nil, err
@@ -34,8 +37,13 @@ func (v *Volume) depart(l link) (*departure, error) {
 	}
 	v.mu.Lock()
 	in.leaving++
-	needed := len(in.links) == 1 && in.refs > 1
+	needed := len(in.links) == 1 && in.mayBeOpen()
 	v.mu.Unlock()
+	v.awaitEmptied(in)
+	if needed && replaced && in.quirks.Has(hdd.OpenBarsRename) {
+		needed = false
+		d.preserve()
+	}
 	for _, access := range accesses {
 		if !needed {
 			break
@@ -44,6 +52,7 @@ func (v *Volume) depart(l link) (*departure, error) {
 		if _, err = in.Acquire(access); err == nil {
 			v.descriptors.Hold(&in.descriptor, true)
 			in.Release()
+			d.held = true
 			break
 		} else if !refused(err) {
 			d.end()
@@ -51,6 +60,22 @@ func (v *Volume) depart(l link) (*departure, error) {
 		}
 	}
 	return d, nil
+}
+
+// preserve reads a file that cannot stay open into the cache, if it is small enough. Its readers get ESTALE for what is not there.
+func (d *departure) preserve() {
+	v, file := d.inode.volume, d.inode.file
+	if file != nil && file.Size() <= int64(v.Layout().Capacity)*blockBytes/8 {
+		_ = file.Warm(context.Background(), func(int64) {})
+	}
+}
+
+// inTheWay returns the inode if the removal needs it closed.
+func (d *departure) inTheWay() []*inode {
+	if d == nil || d.held || !d.inode.quirks.Has(hdd.OpenKeepsName) {
+		return nil
+	}
+	return []*inode{d.inode}
 }
 
 // serveUnmetLinks writes back a file that only seems to lose its last name, as any may on sshfs.
@@ -91,6 +116,9 @@ func (d *departure) made(dead *[]*inode) {
 	if d.last {
 		in.unlinked = true
 		v.retire(in, dead)
+		if d.held && in.file != nil && (in.vague || in.quirks.Has(hdd.OpenKeepsName)) {
+			v.ghosts = append(v.ghosts, ghost{d.link, in})
+		}
 	}
 }
 
@@ -98,8 +126,11 @@ func (d *departure) end() {
 	v, in := d.inode.volume, d.inode
 	v.mu.Lock()
 	in.leaving--
-	named := len(in.links) > 0
+	named, unused := len(in.links) > 0, in.unlinked && !in.mayBeOpen()
 	v.mu.Unlock()
+	if unused {
+		v.letGo(in)
+	}
 	if named {
 		v.descriptors.Hold(&in.descriptor, false)
 	}
@@ -143,7 +174,7 @@ func (v *Volume) remove(l link, call func(hdd.Handle, string) error, wantDir boo
 		return err
 	}
 	defer unlock()
-	d, err := v.depart(l)
+	d, err := v.depart(l, false)
 	if err != nil {
 		return err
 	}
@@ -154,16 +185,25 @@ func (v *Volume) remove(l link, call func(hdd.Handle, string) error, wantDir boo
 	} else if !in.isDir() && wantDir {
 		return syscall.ENOTDIR
 	}
-	apply := func() error {
-		return in.touch(func() (hdd.Attr, error) {
-			if err := l.dir.use(hdd.ForPath, func(h hdd.Handle) error { return call(h, l.name) }); err != nil {
-				return hdd.Attr{}, err
-			}
+	unlink := func(dir hdd.Handle) error {
+		unbar, err := v.bar(d.inTheWay())
+		if err != nil {
+			return err
+		}
+		defer unbar()
+		if err = call(dir, l.name); err == nil {
 			v.update(d.made)
-			if d.last {
-				return hdd.Attr{}, nil
-			}
-			return in.statForTouch(), nil
+		}
+		return err
+	}
+	apply := func() error {
+		return onceClosed(func() error {
+			return in.touch(func() (hdd.Attr, error) {
+				if err := l.dir.use(hdd.ForPath, unlink); err != nil || d.last {
+					return hdd.Attr{}, err
+				}
+				return in.statForTouch(), nil
+			})
 		})
 	}
 	if path, ok := v.pathOf(l); ok && v.journaling && in.file != nil && !in.vague {

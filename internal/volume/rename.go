@@ -66,12 +66,15 @@ func (r rename) run(alone bool) (err error) {
 		return err
 	}
 	defer r.release(r.source)
+	if r.awaitName(r.to); r.source.quirks.Has(hdd.OpenBarsRename) {
+		r.awaitEmptied(r.source)
+	}
 	if r.flags&unix.RENAME_EXCHANGE != 0 {
 		if r.other, _, err = r.lookup(r.to); err != nil {
 			return err
 		}
 		defer r.release(r.other)
-	} else if r.target, err = r.depart(r.to); err == nil {
+	} else if r.target, err = r.depart(r.to, true); err == nil {
 		defer r.target.end()
 	} else if !errors.Is(err, syscall.ENOENT) {
 		return err
@@ -159,7 +162,9 @@ func below(path, top string) (string, bool) {
 	return rest, ok && (rest == "" || rest[0] == '/')
 }
 
-func (r *rename) apply() error {
+func (r *rename) apply() error { return onceClosed(r.tryToApply) }
+
+func (r *rename) tryToApply() error {
 	second := r.other
 	if r.target != nil && !r.target.last {
 		second = r.target.inode
@@ -183,6 +188,15 @@ func (r *rename) apply() error {
 func (r *rename) swap(from, to hdd.Handle) error {
 	r.moving.Lock()
 	defer r.moving.Unlock()
+	open := r.target.inTheWay()
+	if r.source.isDir() && r.source.quirks.Has(hdd.OpenBarsRename) {
+		open = append(open, r.subtree(r.source)...)
+	}
+	unbar, err := r.bar(open)
+	if err != nil {
+		return err
+	}
+	defer unbar()
 	if err := from.Rename(r.from.name, to, r.to.name, r.flags); err != nil {
 		return err
 	}

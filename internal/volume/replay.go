@@ -61,15 +61,14 @@ func (r *recovery) placeAt(f *foundFile, want string) error {
 	switch {
 	case f.is(flagVolatile):
 		// The directory at that path may be an earlier one, whose removal the disk lost.
-		f.foreign = f.foreign || taken && owner == nil && len(f.at) == 0 && r.cache.WrittenSinceCrash(attr)
 		return nil
 	case !taken:
-	case owner == nil && len(f.at) == 0 && attr.IsRegular() && attr.Size == 0 && !r.cache.WrittenSinceCrash(attr):
+	case owner == nil && len(f.at) == 0 && attr.IsRegular() && attr.Size == 0:
 		// An earlier recovery made it, or the disk is ahead by a creation. Either way it has nothing to lose.
 		f.identity, f.remade = attr.ID, true
 		return r.find(f)
 	case owner == nil || !owner.is(flagMoved) || slices.Contains(owner.wants, want):
-		f.foreign = f.foreign || len(f.at) == 0 && r.cache.WrittenSinceCrash(attr)
+		f.differs = f.differs || owner == nil
 		return nil
 	case !owner.complete():
 		if taken, err = false, r.move(owner, want, owner.parking(want)); err != nil {
@@ -93,14 +92,12 @@ func (r *recovery) placeAt(f *foundFile, want string) error {
 	}
 	if err == nil {
 		f.at, r.owners[want] = append(f.at, want), f
+		r.replayed++
 	}
 	return err
 }
 
 func (r *recovery) create(f *foundFile, l link) error {
-	if err := r.cache.Lease(); err != nil {
-		return err
-	}
 	return l.dir.use(hdd.ForPath, func(dir hdd.Handle) error {
 		h, err := dir.Create(l.name, f.mode)
 		if err != nil {
@@ -137,6 +134,7 @@ func (r *recovery) move(f *foundFile, from, to string) error {
 		r.disown(from)
 		r.disown(to)
 		f.at, r.owners[to] = append(f.at, to), f
+		r.replayed++
 	}
 	return err
 }
@@ -148,6 +146,7 @@ func (r *recovery) unlink(path string) error {
 	}
 	if err == nil {
 		r.disown(path)
+		r.replayed++
 	}
 	return err
 }

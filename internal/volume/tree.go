@@ -99,7 +99,7 @@ func (v *Volume) Flush(ctx context.Context, n *Node, progress func(leftBytes int
 		return err
 	}
 	err := v.cache.Drain(ctx, func(b blockcache.Backing) bool { return v.covers(n.inode, b) }, progress)
-	return cmp.Or(err, v.checkpoint(), v.unreportedLoss(n.inode), v.cache.Commit())
+	return cmp.Or(err, v.checkpoint(), v.standingLoss(n.inode), v.cache.Commit())
 }
 
 func (v *Volume) covers(top *inode, file blockcache.Backing) bool {

@@ -63,16 +63,20 @@ type Volume struct {
 	// moving keeps an open by name from falling between a rename and the update of the tree.
 	moving sync.RWMutex
 
+	kernel atomic.Pointer[Kernel]
+
 	loader  loader
 	journal journal
 	groups  syncGroups
 	space   spaceLedger
+	quotas  quotaLedger
 
 	mu       sync.Mutex
 	inodes   map[hdd.Identity]*inode
 	lastNode NodeID
 	pinned   map[hdd.Identity]blockcache.NoteID
 	slow     map[string]uint64
+	ghosts   []ghost
 
 	nodesMu sync.RWMutex
 	nodes   map[NodeID]*Node
@@ -81,6 +85,8 @@ type Volume struct {
 	stop    chan struct{}
 	running sync.WaitGroup
 	closed  atomic.Bool
+	// squashed is set once the log has told of errSquashed.
+	squashed atomic.Bool
 }
 
 // Open formats an empty store, or recovers the cache in it. Dirty data drains in the background.
@@ -130,7 +136,7 @@ func loadOrFormat(opts Options, self owner, layout *blockcache.Layout) (*blockca
 	case err != nil:
 		return nil, err
 	}
-	if err := self.owns(cache.Owner()); err != nil {
+	if err := self.owns(cache.Owner()); err != nil && !opts.Adopt {
 		return nil, err
 	}
 	if opts.revoked(cache.Token()) {
@@ -171,7 +177,8 @@ func newVolume(opts Options, cache *blockcache.Cache, root hdd.Attr) *Volume {
 		journal: newJournal(), wake: make(chan struct{}, 1), stop: make(chan struct{}),
 	}
 	v.root = v.newInode(root)
-	v.nodeFor(v.root, 0)
+	v.Serve(Kernel{})
+	v.nodeFor(v.root, root, 0)
 	// The root lives for ever, whatever is forgotten.
 	v.root.refs += 2
 	v.root.node.lookups++
@@ -187,7 +194,13 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 	if err := cache.Start(disk{v}); err != nil {
 		return nil, err
 	}
-	if err := v.resume(); err != nil {
+	err := v.resume()
+	if err == nil && opts.Adopt {
+		if err = v.changeOwner(owner{root.ID, opts.BackingPath}); err != nil {
+			_ = cache.Close(false) // err says more
+		}
+	}
+	if err != nil {
 		v.descriptors.CloseAll()
 		return nil, err
 	}
@@ -237,13 +250,8 @@ func (v *Volume) Layout() blockcache.Layout { return v.loader.layout }
 // Step does one turn of all background work, if the cache is Manual.
 func (v *Volume) Step() error {
 	defer v.loader.enter().leave()
+	defer v.closeUnused()
 	return errors.Join(v.cache.Step(), v.tend())
-}
-
-// RenewLease does what the log's timer would, for a caller whose clock runs faster than that timer.
-func (v *Volume) RenewLease() error {
-	defer v.loader.enter().leave()
-	return v.cache.Lease()
 }
 
 // Close writes everything back and ends the volume. No other call may be under way. progress may be nil.
@@ -265,13 +273,16 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if syncErr := v.checkpoint(); err == nil && syncErr != nil {
 		err = fmt.Errorf("sync the backing directory: %w", syncErr)
 	}
-	err = cmp.Or(err, v.unreportedLoss(v.root))
+	err = cmp.Or(err, v.standingLoss(v.root))
 	// Notes can go only once the log knows that their files are clean.
 	if !v.cache.Failed() && v.cache.Commit() == nil {
 		v.prune()
 	}
 	err = cmp.Or(err, v.cache.Close(v.journal.settled()))
 	v.descriptors.CloseAll()
+	for _, n := range v.nodes {
+		n.strays.close()
+	}
 	return err
 }
 
@@ -281,11 +292,11 @@ func (v *Volume) describeLeftovers(cause error) error {
 		stats.DirtyBytes, stats.PendingFiles, cause)
 }
 
-// ErrLostWrites is returned by Flush until a barrier on the file has reported the loss.
+// ErrLostWrites is returned by Flush for as long as a barrier on the file would report the loss.
 var ErrLostWrites = errors.New("backing lost writes")
 
-// unreportedLoss names a file at or below top whose writes backing has lost, if no barrier has told of it.
-func (v *Volume) unreportedLoss(top *inode) error {
+// standingLoss names a file at or below top whose writes backing has lost.
+func (v *Volume) standingLoss(top *inode) error {
 	for _, loss := range v.cache.Losses() {
 		if v.covers(top, loss.Backing) {
 			return fmt.Errorf("%w to %q that had bypassed the cache: %w", ErrLostWrites, loss.Backing.Name(), loss.Err)

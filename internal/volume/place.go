@@ -1,0 +1,202 @@
+package volume
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
+)
+
+// This file makes sure that recovery has the right disks before it, or takes the user's word for a copy.
+
+const adoptAdvice = "if it is gone for good or was copied, run `hybridfs recover --adopt`"
+
+// sameFile leaves out the number of a nested file system, which may change from one boot to the next.
+func sameFile(a, b hdd.Identity) bool {
+	return a.Inode == b.Inode && a.Birth == b.Birth && (a.Volume == 0) == (b.Volume == 0)
+}
+
+// top is the birth of the highest directory on the inode's file system, or 0 on the root's. It needs Volume.mu.
+func (in *inode) top() uint64 {
+	for in.identity.Volume != 0 && len(in.links) > 0 && in.links[0].dir.identity.Volume == in.identity.Volume {
+		in = in.links[0].dir
+	}
+	if in.identity.Volume == 0 || !in.isDir() {
+		return 0
+	}
+	return in.identity.Birth
+}
+
+// checkNested refuses to go on while a file's own file system is missing.
+// Its mount point would take the file, and hide it later.
+func (r *recovery) checkNested(f *foundFile) error {
+	if f.identity.Volume == 0 || r.opts.Adopt || f.held || f.file == nil && f.flags == 0 || len(f.at) > 0 && f.attr.ID.Volume != 0 {
+		return nil
+	}
+	for _, path := range slices.Concat(f.wants, f.formers) {
+		l, err := r.link(path)
+		for ; err == nil && l.dir == nil; l, err = r.link(path) {
+			path, _ = split(path)
+		}
+		if err != nil {
+			return err
+		}
+		r.mu.Lock()
+		top, volume := l.dir.top(), l.dir.identity.Volume
+		r.mu.Unlock()
+		if volume != 0 && (f.top != 0 && top == f.top || f.top == 0 && (volume == f.identity.Volume || !f.identity.Stable())) {
+			return nil
+		}
+	}
+	return errors.New("it lies on a file system nested in backing that is not mounted; mount that first, or " + adoptAdvice)
+}
+
+// landmark is an entry of the root by which a directory without a stable identity is known again.
+type landmark struct {
+	name  string
+	mtime hdd.Time
+}
+
+const maxLandmarks = 8
+
+// landmarks is those of an earlier mount, and the note that holds them.
+type landmarks struct {
+	id   blockcache.NoteID
+	list []landmark
+}
+
+// visitLandmarks reports whether any is there, and whether any is unchanged.
+func (r *recovery) visitLandmarks() (present, unchanged bool, err error) {
+	for _, mark := range r.landmarks.list {
+		_, attr, found, err := r.stat(mark.name)
+		if err != nil {
+			return false, false, err
+		}
+		// A server may round the same time in another way now.
+		if present = present || found; found && max(attr.Mtime.Sec-mark.mtime.Sec, mark.mtime.Sec-attr.Mtime.Sec) <= 1 && (attr.Mtime == mark.mtime || attr.Mtime.Nsec == 0 || mark.mtime.Nsec == 0) {
+			return true, true, nil
+		}
+	}
+	return present, false, nil
+}
+
+// recognise refuses a directory that only has the path of ours, if dirty data is at stake. It
+// takes one in which anything is as we left it, and one that later edits alone can explain.
+func (r *recovery) recognise() error {
+	var stranger string
+	dirty := false
+	for _, f := range r.files {
+		if f.file == nil || f.held || f.identity.Stable() || !f.file.HoldsData() || f.is(flagVolatile) {
+			continue
+		}
+		// An edit moves the mtime forward. We may have set it back ourselves.
+		known, _ := f.file.Known()
+		owed, _ := f.file.Overlay(hdd.Attr{})
+		if dirty = true; len(f.at) > 0 && !f.foreign {
+			return nil
+		} else if len(f.at) == 0 || f.attr.Mtime.Sec < min(known.Mtime.Sec, owed.Mtime.Sec)-1 {
+			stranger = f.anyPath()
+		}
+	}
+	if !dirty || !r.root.vague || r.opts.Adopt || len(r.revoked) > 0 {
+		return nil
+	}
+	present, unchanged, err := r.visitLandmarks()
+	if err != nil || unchanged || stranger == "" && (present || len(r.landmarks.list) == 0) {
+		return err
+	}
+	if stranger == "" {
+		stranger = r.landmarks.list[0].name
+	}
+	return fmt.Errorf("%s does not look like the directory that the dirty data belongs to: %q is missing or older, and nothing is as it was left; "+
+		"mount the right disk or share, or %s", r.opts.BackingPath, stranger, adoptAdvice)
+}
+
+// takeLandmarks notes some entries of the root, unless those that it has still serve.
+func (r *recovery) takeLandmarks() {
+	if !r.root.vague || !r.opts.Cache.WritePolicy.Absorbs() {
+		return
+	}
+	if _, unchanged, err := r.visitLandmarks(); unchanged || err != nil {
+		return
+	}
+	// Without landmarks, the dirty files alone must vouch for the directory.
+	entries, _ := r.List(r.Root())
+	slices.SortFunc(entries, func(a, b hdd.Entry) int { return cmp.Compare(a.Name, b.Name) })
+	var list []landmark
+	for chunk := range slices.Chunk(entries, len(entries)/maxLandmarks+1) {
+		if _, attr, found, _ := r.stat(chunk[0].Name); found {
+			list = append(list, landmark{chunk[0].Name, attr.Mtime})
+		}
+	}
+	if r.landmarks.id == 0 && len(list) > 0 {
+		r.landmarks.id = r.cache.NewNoteID()
+	}
+	if r.landmarks.id != 0 {
+		r.cache.PutNotes(nil, blockcache.Note{ID: r.landmarks.id, Text: encodeLandmarks(list)})
+	}
+}
+
+// adopt finds a file in a copy of backing, where it has another identity. It takes only one that is as we left it.
+func (r *recovery) adopt(f *foundFile) error {
+	if len(f.at) > 0 || f.held {
+		return nil
+	}
+	for _, path := range slices.Concat(f.wants, f.formers) {
+		l, attr, found, err := r.stat(path)
+		if err != nil {
+			return err
+		} else if !found || !attr.IsRegular() || r.owners[path] != nil {
+			continue
+		}
+		ours := f.parting != nil && !f.parting.differs(attr)
+		if f.file != nil {
+			changed, err := r.changedByOthers(f, l, attr)
+			if ours = !changed; err != nil {
+				return err
+			}
+			f.differs = f.differs || changed
+		}
+		if !ours {
+			continue
+		}
+		if f.identity = attr.ID; !attr.ID.Stable() {
+			f.flags, f.wants, f.formers = 0, []string{path}, nil
+		}
+		return r.find(f)
+	}
+	// A file that is newer than the copy is made anew, if the cache has all of it.
+	if f.file != nil && !f.deleted() && f.mode != 0 && !f.is(flagCreated) {
+		if known, _ := f.file.Known(); known.Size == 0 {
+			f.flags, f.mtime = f.flags&^flagVolatile|flagMoved|flagCreated, known.Mtime
+		}
+	}
+	return nil
+}
+
+// changeOwner ends an adoption. Pins are by identity, so those of another directory would never be released.
+func (v *Volume) changeOwner(self owner) error {
+	if self.owns(v.cache.Owner()) == nil {
+		return nil
+	}
+	for _, identity := range v.cache.Pins() {
+		v.mu.Lock()
+		recovered := v.inodes[identity] != nil
+		v.mu.Unlock()
+		if !recovered && identity.Stable() {
+			f := v.cache.Open(identity, hdd.Attr{}, nil)
+			f.SetPinned(false)
+			f.Close()
+		}
+	}
+	for identity := range v.pinned {
+		v.pinDirectory(identity, !identity.Stable())
+	}
+	if err := v.cache.Commit(); err != nil {
+		return err
+	}
+	return v.cache.SetOwner(self.encode())
+}
