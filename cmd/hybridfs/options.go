@@ -123,9 +123,24 @@ func helperArgs(argv []string) []string {
 		}
 		return append([]string{"umount"}, translate(args, dropped)...)
 	case len(args) == 4 && filepath.IsAbs(args[0]) && args[2] == "-o":
-		return append([]string{"mount"}, args...)
+		return []string{"mount", args[0], args[1], "-o", withoutImpliedOptions(args[3])}
 	}
 	return args
+}
+
+// withoutImpliedOptions takes back what mount.fuse appends to every list: dev
+// unless it has nodev, and then suid unless it has nosuid. What it was given stands before those.
+func withoutImpliedOptions(list string) string {
+	given, implied := strings.Split(list, ","), ""
+	for _, option := range []string{"dev", "suid"} {
+		if !slices.Contains(given, "no"+option) {
+			implied += "," + option
+		}
+	}
+	if rest, ok := strings.CutSuffix(","+list, implied); ok {
+		return strings.TrimPrefix(rest, ",")
+	}
+	return list
 }
 
 // translate replaces flags, or drops them if the replacement is empty. It also drops -t TYPE.
