@@ -27,6 +27,22 @@ func TestEveryRequestIsHandled(t *testing.T) {
 		"Access", "GetLk", "Ioctl", "OnUnmount", "ReleaseDir", "SetDebug", "SetLk", "SetLkw",
 		"Statx", "Tmpfile", "Writev",
 	}
+	handled = append(handled, methodsOf(t, "adapter")...)
+	var requests []string
+	for method := range reflect.TypeFor[fuse.RawFileSystem]().Methods() {
+		requests = append(requests, method.Name)
+	}
+	assert.ElementsMatch(t, requests, handled)
+}
+
+// A request that bypasses the usher holds a killed caller for as long as backing hangs.
+func TestEveryRequestWithACallerPassesTheUsher(t *testing.T) {
+	nobodyWaitsForBacking := []string{"String", "Flush", "Release", "ReleaseDir"}
+	assert.Subset(t, append(methodsOf(t, "usher"), nobodyWaitsForBacking...), methodsOf(t, "adapter"))
+}
+
+func methodsOf(t *testing.T, receiver string) (names []string) {
+	t.Helper()
 	paths, err := filepath.Glob("*.go")
 	require.NoError(t, err)
 	for _, path := range paths {
@@ -34,17 +50,13 @@ func TestEveryRequestIsHandled(t *testing.T) {
 		require.NoError(t, err)
 		for _, decl := range file.Decls {
 			if f, ok := decl.(*ast.FuncDecl); ok && f.Recv != nil && f.Name.IsExported() {
-				if star, ok := f.Recv.List[0].Type.(*ast.StarExpr); ok && fmt.Sprint(star.X) == "adapter" {
-					handled = append(handled, f.Name.Name)
+				if star, ok := f.Recv.List[0].Type.(*ast.StarExpr); ok && fmt.Sprint(star.X) == receiver {
+					names = append(names, f.Name.Name)
 				}
 			}
 		}
 	}
-	var requests []string
-	for method := range reflect.TypeFor[fuse.RawFileSystem]().Methods() {
-		requests = append(requests, method.Name)
-	}
-	assert.ElementsMatch(t, requests, handled)
+	return names
 }
 
 // The default says yes, and then every close costs a round trip.

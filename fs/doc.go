@@ -23,6 +23,14 @@
 // Requests run concurrently, and ignore interrupts: any signal to the caller
 // raises one, and programs do not expect EINTR from a disk. Each holds the gate
 // shared while it uses the volume, so nothing is acknowledged after Stop. No
-// buffer of a request is kept after its reply. The daemon must never touch its
-// own mount.
+// buffer of a request is kept after its handler returns. The daemon must never
+// touch its own mount.
+//
+// # When backing hangs
+//
+// The kernel lets no caller go before its request is answered, not even a killed
+// one. So requests pass the usher, which lists them in the lobby while they run.
+// The lobby answers a request early if it is overdue and its caller is dying, or
+// if remembered attributes will do. The handler runs on to its end, and the usher
+// then gives back what the kernel never got, and tells it what has changed.
 package fs

@@ -38,7 +38,9 @@ type Options struct {
 	Control control.Address
 	// Totals completes the root's statistics.
 	Totals func(stats.Traffic) stats.Mount
-	Logger *slog.Logger
+	// BackingState must not wait. If it is nil, backing counts as always there.
+	BackingState func() stats.BackingState
+	Logger       *slog.Logger
 
 	// without hides kernel capabilities, to test what an older kernel gets.
 	without uint64
@@ -90,7 +92,7 @@ type Mount struct {
 // New mounts a volume, and serves it until the kernel lets go or Stop is called.
 func New(vol *volume.Volume, opts Options) (*Mount, error) {
 	m := &Mount{a: newAdapter(vol, opts), done: make(chan struct{})}
-	server, err := fuse.NewServer(m.a, opts.Point, opts.forFUSE())
+	server, err := fuse.NewServer(newUsher(m.a), opts.Point, opts.forFUSE())
 	if errors.Is(err, unix.EPERM) {
 		err = fmt.Errorf("%w (a container needs --cap-add SYS_ADMIN)", err)
 	}

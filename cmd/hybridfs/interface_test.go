@@ -116,7 +116,7 @@ func TestAttributesAndJSONFieldsAreKept(t *testing.T) {
 	for path, fields := range map[string]string{
 		"mnt/f": common + "files size_bytes",
 		"mnt": common + `policy write_policy capacity_bytes erasures write_amplification checksum_errors channels
-			backing cache_dir pinned_bytes write_hits write_misses flash_writes copy_forwards forced_evictions dropped_fills
+			backing backing_state cache_dir pinned_bytes write_hits write_misses flash_writes copy_forwards forced_evictions dropped_fills
 			ram_cached_bytes ram_hits ram_misses slow_barriers flash_read_bytes drive_writes_per_day max_deviation health safe_to_remove loading files_at_risk set_aside
 			read_bytes write_bytes read_latency write_latency barrier_latency pid uptime_seconds goroutines heap_bytes descriptors`,
 	} {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/internal/control"
+	"github.com/hybridfs/hybridfs/internal/mounttab"
 	"github.com/hybridfs/hybridfs/internal/stats"
 )
 
@@ -57,10 +58,11 @@ count neither as hits nor as misses.`,
 }
 
 func (t *target) stats() ([]byte, error) {
+	defer mounttab.StayInterruptible()()
 	object, err := t.attribute(stats.Prefix + stats.All)
 	switch {
 	case err != nil && t.node == rootNode:
-		// The kernel's permission check fails while backing does, just when the totals matter most.
+		// The kernel's permission check can fail, and the daemon's owner may see the totals all the same.
 		if m, askErr := askTotals(t.address); askErr == nil {
 			return json.Marshal(m)
 		}
@@ -111,6 +113,13 @@ func wear(m stats.Mount) string {
 		plural(m.Erasures, "erasure", "erasures"), m.WriteAmplification, m.DriveWritesPerDay)
 }
 
+func describeMissing(state stats.BackingState) string {
+	if state == stats.BackingHung {
+		return "backing is hung: calls on it get no answer"
+	}
+	return "backing is away: calls on it fail"
+}
+
 func printTree(t table, s stats.Tree) {
 	t.row("Size", "%s in %s", size(s.SizeBytes), plural(s.Files, "file", "files"))
 	t.row("Cached", "%s (%s), %s dirty", size(s.CachedBytes), percent(s.CachedBytes, s.SizeBytes), size(s.DirtyBytes))
@@ -141,6 +150,9 @@ func printMount(t table, m stats.Mount) {
 	t.row("Wear", "%s", wear(m))
 	t.row("Daemon", "process %d, up %s, %s of heap", m.PID, time.Duration(m.UptimeSeconds)*time.Second, size(m.HeapBytes))
 	t.row("Health", "%s, %s", m.Health, plural(m.ChecksumErrors, "checksum error", "checksum errors"))
+	if m.BackingState.Missing() {
+		t.row("", "%s", describeMissing(m.BackingState))
+	}
 	if m.Loading {
 		t.row("", "the cache is still loading; backing serves everything")
 	}

@@ -28,6 +28,7 @@ type target struct {
 }
 
 func openTarget(path string) (*target, error) {
+	defer mounttab.StayInterruptible()()
 	t, err := tryTarget(path)
 	if errors.Is(err, unix.EACCES) && becomeOwner(path) {
 		t, err = tryTarget(path)

@@ -130,6 +130,9 @@ func frame(before, now stats.Mount, busiest []stats.Busy, columns, rows int) []s
 	t := table{&text}
 	t.row("Directory", "%s", keepEnd(now.Backing, columns-12))
 	t.row("Policy", "%s, write policy %s, health %s", now.Policy, now.WritePolicy, now.Health)
+	if now.BackingState.Missing() {
+		t.row("", "%s", describeMissing(now.BackingState))
+	}
 	t.row("Cached", "[%s] %s of %s", gauge(float64(now.CachedBytes)/float64(max(now.CapacityBytes, 1)), 20), size(now.CachedBytes), size(now.CapacityBytes))
 	t.row("Hit ratio", "%s now, %s since the mount", percent(hits, hits+misses), percent(now.ReadHits, now.ReadHits+now.ReadMisses))
 	t.row("Dirty", "%s%s", size(now.DirtyBytes), drainTime(now.DirtyBytes, float64(now.BackingWriteBytes-before.BackingWriteBytes)/seconds))

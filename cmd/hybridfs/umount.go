@@ -9,6 +9,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/internal/control"
 	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/stats"
 )
 
 func newUmountCommand() *cobra.Command {
@@ -19,7 +20,8 @@ func newUmountCommand() *cobra.Command {
 		Short:   "Unmount, and wait until everything is written back",
 		Long: `Unmount, and return once everything is written back and the daemon is gone.
 If backing does not take the data, umount says what is left and exits with 1;
-that data stays in the cache.
+that data stays in the cache. If backing hangs, umount says so and waits. Ctrl-C
+ends the wait, and the daemon finishes by itself when backing answers.
 
 It also clears a mount point whose daemon was killed.`,
 		Args: operands("MOUNTPOINT"),
@@ -44,6 +46,7 @@ It also clears a mount point whose daemon was killed.`,
 }
 
 func mountAt(path string) (*mounttab.Entry, error) {
+	defer mounttab.StayInterruptible()()
 	point, err := mounttab.Resolve(path)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
@@ -115,7 +118,14 @@ func unmount(m *mounttab.Entry, force bool, stderr io.Writer) error {
 	// Another mount namespace may hold a copy, which would keep the daemon for ever.
 	// The request fails if the daemon has gone already.
 	_, _ = control.Do(address, control.Request{Op: control.Stop}, nil)
-	_, err = call.Finish(writingBack)
+	var explained bool
+	_, err = call.Finish(func(r control.Reply) {
+		if !explained && r.Stats != nil && r.Stats.BackingState == stats.BackingHung {
+			explained = true
+			say(bar, "hybridfs: %s is unmounted, but backing is hung; the daemon finishes when it answers, and Ctrl-C ends only this wait", m.Point)
+		}
+		writingBack(r)
+	})
 	call.AwaitExit()
 	if errors.Is(err, control.ErrGone) {
 		return fmt.Errorf("%w; to write back what it left, mount again or run 'hybridfs recover'", err)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/internal/control"
 	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/stats"
 )
 
 const statusTimeout = 10 * time.Second
@@ -22,7 +23,7 @@ func (d *Daemon) claimBacking(ctx context.Context) error {
 		return fmt.Errorf("backing directory %s: %w", backing, err)
 	}
 	for deadline := time.Now().Add(leavePatience); ; {
-		if d.control, err = control.Listen(claim, d.handle); err == nil {
+		if d.control, err = control.Listen(claim, d.handleTellingOfBacking); err == nil {
 			break
 		}
 		holder, taken := errors.AsType[*control.TakenError](err)
@@ -50,6 +51,24 @@ func (d *Daemon) claimBacking(ctx context.Context) error {
 	}
 	d.strangers, err = checkOverlap(backing, claim, mounts)
 	return err
+}
+
+// handleTellingOfBacking lets a client that waits for the drain say why nothing moves.
+// The totals end with the mount, so the replies carry backing's state alone.
+func (d *Daemon) handleTellingOfBacking(ctx context.Context, req control.Request, send sender) (control.Reply, error) {
+	if req.Op != control.Await {
+		return d.handle(ctx, req, send)
+	}
+	return d.handle(ctx, req, func(reply control.Reply) {
+		select {
+		case <-d.ready:
+			if state := d.devices.disk.State(); state.Missing() {
+				reply.Stats = &stats.Mount{BackingState: state}
+			}
+		default:
+		}
+		send(reply)
+	})
 }
 
 func askStatus(address control.Address) (control.Reply, error) {

@@ -95,7 +95,7 @@ func newDaemon(cfg Config) *Daemon {
 }
 
 // Start returns once the mount works. If it fails, it leaves nothing mounted
-// and removes a cache that it made. The context only ends the wait for an earlier daemon.
+// and removes a cache that it made. The context only ends the wait for backing or an earlier daemon.
 func Start(ctx context.Context, cfg Config) (*Daemon, error) {
 	d := newDaemon(cfg)
 	if err := d.start(ctx); err != nil {
@@ -113,6 +113,9 @@ func Start(ctx context.Context, cfg Config) (*Daemon, error) {
 func (d *Daemon) start(ctx context.Context) (err error) {
 	cfg := &d.cfg
 	if err := cfg.checkSettings(); err != nil {
+		return err
+	}
+	if err := awaitBacking(ctx, cfg.Backing); err != nil {
 		return err
 	}
 	if err := cfg.resolvePaths(); err != nil {
@@ -148,7 +151,7 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	if err := d.openVolume(); err != nil {
 		return err
 	}
-	options.Control, options.Logger = d.control.Address(), d.log
+	options.Control, options.Logger, options.BackingState = d.control.Address(), d.log, d.devices.disk.State
 	d.trace.describe(cfg.Cache, d.vol.Stats().Stats)
 	if d.mount, err = fs.New(d.vol, options); err != nil {
 		return err

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -19,6 +20,23 @@ const (
 	leavePatience = time.Second
 	pollInterval  = 20 * time.Millisecond
 )
+
+// awaitBacking returns once backing answers, if only with an error. It keeps the
+// first call, which a hung server never answers, from shutting out Ctrl-C.
+func awaitBacking(ctx context.Context, path string) error {
+	answered := make(chan struct{})
+	go func() {
+		defer close(answered)
+		defer mounttab.StayInterruptible()()
+		_ = unix.Statfs(path, new(unix.Statfs_t))
+	}()
+	select {
+	case <-answered:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("interrupted while backing directory %s does not answer; mount again once its server is back", path)
+	}
+}
 
 // resolvePaths makes the paths absolute and free of links, and refuses those
 // through which the daemon would meet its own mount or cache.

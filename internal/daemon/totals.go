@@ -5,6 +5,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/metrics"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -20,7 +21,7 @@ import (
 const maxListBytes = 3 << 10
 
 func (d *Daemon) totals(traffic stats.Traffic) stats.Mount {
-	s := d.vol.Stats()
+	s, backing := d.vol.Stats(), d.devices.disk.State()
 	m := stats.Mount{
 		File:          fs.FileStats(s.Counters),
 		Backing:       escape.UTF8(d.cfg.Backing),
@@ -49,7 +50,8 @@ func (d *Daemon) totals(traffic stats.Traffic) stats.Mount {
 		MaxDeviation:       s.Flash.MaxDeviation,
 
 		ChecksumErrors: s.ChecksumErrors,
-		Health:         s.Health,
+		Health:         health(s.Health, backing),
+		BackingState:   backing,
 		SafeToRemove:   s.SafeToRemove,
 		Loading:        s.Loading,
 		FilesAtRisk:    shortList(s.AtRisk),
@@ -62,6 +64,18 @@ func (d *Daemon) totals(traffic stats.Traffic) stats.Mount {
 		m.Channels = append(m.Channels, stats.Channel{Operations: c.Operations, BusySeconds: c.Busy.Seconds()})
 	}
 	return m
+}
+
+// health adds to the volume's verdict, which knows of backing only through failed write-backs.
+func health(ofVolume string, backing stats.BackingState) string {
+	const failing = "backing failing"
+	switch {
+	case !backing.Missing() || strings.HasPrefix(ofVolume, failing):
+		return ofVolume
+	case ofVolume == stats.Healthy:
+		return failing
+	}
+	return failing + ", " + ofVolume
 }
 
 func shortList(names []string) []string {

@@ -12,6 +12,7 @@ import (
 	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/cachedir"
 	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/presence"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
@@ -24,7 +25,7 @@ const (
 )
 
 type devices struct {
-	disk  hdd.Disk
+	disk  *presence.Disk
 	store flashdev.Store
 }
 
@@ -58,9 +59,11 @@ func (d *Daemon) openVolume() (err error) {
 	}
 	tuneRuntime()
 	unix.Umask(0) // each request brings its caller's
-	if d.devices.disk, err = hdd.Open(cfg.Backing, hdd.Options{SimulateSeeks: cfg.SimulateHDD}); err != nil {
+	disk, err := hdd.Open(cfg.Backing, hdd.Options{SimulateSeeks: cfg.SimulateHDD})
+	if err != nil {
 		return err
 	}
+	d.devices.disk = presence.Watch(disk, d.log)
 	if d.devices.store, err = flashdev.OpenFile(d.dir.StorePath(), false); err != nil {
 		return err
 	}

@@ -21,6 +21,8 @@ const (
 	// Subtype follows "fuse." in the type of a mount.
 	Subtype = "hybridfs"
 	fsType  = "fuse." + Subtype
+	// liveAttr is control.AddressAttr, which a daemon answers from memory.
+	liveAttr = "system.hybridfs.control"
 )
 
 // Device names a mounted file system, which bind mounts share.
@@ -149,10 +151,10 @@ func ResolveReachable(path string) (string, error) {
 	return resolved, err
 }
 
-// Dead reports whether the mount's daemon is gone. The kernel caches stat, but never statfs.
+// Dead reports whether the mount's daemon is gone. The kernel caches stat, and
+// statfs waits for backing. This attribute always reaches the daemon, and stops there.
 func (e *Entry) Dead() bool {
-	var st unix.Statfs_t
-	err := unix.Statfs(e.Point, &st)
+	_, err := unix.Getxattr(e.Point, liveAttr, nil)
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
 }
 

@@ -104,8 +104,9 @@ type Mount struct {
 
 	ChecksumErrors uint64 `json:"checksum_errors"`
 	// Health is Healthy, or says what is wrong.
-	Health       string `json:"health"`
-	SafeToRemove bool   `json:"safe_to_remove"`
+	Health       string       `json:"health"`
+	BackingState BackingState `json:"backing_state"`
+	SafeToRemove bool         `json:"safe_to_remove"`
 	// Loading is set while a large cache is loaded behind the mount.
 	Loading bool `json:"loading"`
 	// The lists are cut short so that the whole fits in an extended attribute.
@@ -118,6 +119,21 @@ type Mount struct {
 
 // Healthy is the Health of a mount whose devices both work.
 const Healthy = "ok"
+
+// BackingState says whether backing answers.
+type BackingState string
+
+const (
+	// BackingOK means that backing answers, or has not been asked.
+	BackingOK BackingState = "ok"
+	// BackingAway means that calls fail, as on a soft mount whose server is down.
+	BackingAway BackingState = "away"
+	// BackingHung means that calls wait, as on a hard mount whose server is down.
+	BackingHung BackingState = "hung"
+)
+
+// Missing reports whether backing is away or hung. An older daemon reports no state.
+func (s BackingState) Missing() bool { return s == BackingAway || s == BackingHung }
 
 // Busy is the traffic of one file over some time.
 type Busy struct {

@@ -52,13 +52,33 @@ func (f *FS) Stall(name string) {
 	f.t.Cleanup(f.Heal) // a process that waits for a stalled write cannot even be killed
 }
 
+// Hang makes every call wait until Heal, as on a hard mount whose server is down.
+func (f *FS) Hang() {
+	f.server.Ask("hang")
+	f.t.Cleanup(f.Heal)
+}
+
+// Away makes every call fail with EHOSTDOWN, as on a soft mount whose server is down.
+func (f *FS) Away() { f.server.Ask("away") }
+
+// Stuck counts the calls that are waiting out a Hang.
+func (f *FS) Stuck() int {
+	f.t.Helper()
+	return f.number("stuck")
+}
+
 // Heal ends the fault.
 func (f *FS) Heal() { f.server.Ask("heal") }
 
 // Faults counts the calls that have failed or stalled so far.
 func (f *FS) Faults() int {
 	f.t.Helper()
-	n, err := strconv.Atoi(f.server.Ask("count"))
+	return f.number("count")
+}
+
+func (f *FS) number(command string) int {
+	f.t.Helper()
+	n, err := strconv.Atoi(f.server.Ask(command))
 	require.NoError(f.t, err)
 	return n
 }

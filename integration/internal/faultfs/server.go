@@ -15,6 +15,7 @@ import (
 // faulty stands between the kernel and a loopback file system.
 type faulty struct {
 	fuse.RawFileSystem
+	link *link
 
 	mu                    sync.Mutex
 	changed               sync.Cond
@@ -34,7 +35,8 @@ func Serve(args []string) error {
 	options.Name, options.DirectMount, options.MaxWrite = Role, true, 1<<20
 	options.DisableSplice = true
 	options.DisabledCapabilities = fuse.CAP_PASSTHROUGH // or I/O would not come by
-	f := &faulty{RawFileSystem: fs.NewNodeFS(root, options), names: map[uint64]string{}}
+	l := newLink(fs.NewNodeFS(root, options))
+	f := &faulty{RawFileSystem: l, link: l, names: map[uint64]string{}}
 	f.changed.L = &f.mu
 	server, err := fuse.NewServer(f, args[1], &options.MountOptions)
 	if err != nil {
@@ -62,7 +64,14 @@ func (f *faulty) obey(words []string) (string, error) {
 		}
 	case "stall":
 		f.stalled = words[1]
+	case "hang":
+		f.link.set(true, fuse.OK)
+	case "away":
+		f.link.set(false, fuse.Status(syscall.EHOSTDOWN))
+	case "stuck":
+		return strconv.Itoa(f.link.stuck()), nil
 	case "heal":
+		f.link.set(false, fuse.OK)
 		f.readError, f.writeError, f.stalled = fuse.OK, fuse.OK, ""
 	case "count":
 	default:
