@@ -120,6 +120,7 @@ func (l *lobby) serve(r request, handle func() fuse.Status, amend func()) fuse.S
 	if answered := l.leave(s); !answered {
 		return st
 	}
+	defer l.dismiss(s)
 	// Only now: a notification waits for locks that a request behind this one may hold.
 	if st.Ok() && amend != nil {
 		amend()
@@ -158,20 +159,29 @@ func (l *lobby) holdsBack(r *request) bool {
 		slices.ContainsFunc(l.abandoned, func(earlier *seat) bool { return r.staysBehind(&earlier.request) })
 }
 
+// leave ends a request. One that was answered early holds nobody back from
+// now on, but keeps its nodes until it is dismissed.
 func (l *lobby) leave(s *seat) (answered bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	last := l.seats[len(l.seats)-1]
 	l.seats[s.index], last.index = last, s.index
 	l.seats = l.seats[:len(l.seats)-1]
-	if s.answered && s.started {
-		l.abandoned = slices.DeleteFunc(l.abandoned, func(other *seat) bool { return other == s })
+	if s.answered {
+		s.conduct = 0
 		l.moved.Broadcast()
+		return true
 	}
-	answered = s.answered
 	*s = seat{}
 	l.spare = append(l.spare, s)
-	return answered
+	return false
+}
+
+func (l *lobby) dismiss(s *seat) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.abandoned = slices.DeleteFunc(l.abandoned, func(other *seat) bool { return other == s })
+	l.moved.Broadcast()
 }
 
 // outlast returns once no abandoned handler uses the node.

@@ -190,6 +190,23 @@ func TestANodeOutlivesItsAbandonedHandlers(t *testing.T) {
 	})
 }
 
+func TestAmendingKeepsTheNodeButHoldsNobodyBack(t *testing.T) {
+	inLobby(t, func(t *testing.T, s *scene) {
+		amended, outlasted := make(chan struct{}), make(chan struct{}, 1)
+		go s.serve(request{unique: 100, pid: dyingPID, nodes: [2]uint64{1}, conduct: changes},
+			func() fuse.Status { <-s.release; return fuse.OK }, func() { <-amended })
+		s.settle()
+		behind := s.visit(livingPID, 1, follows)
+		go func() { s.outlast(1); outlasted <- struct{}{} }()
+		close(s.release)
+		assert.Equal(t, fuse.OK, <-behind.status)
+		s.settle()
+		assert.Empty(t, outlasted)
+		close(amended)
+		<-outlasted
+	})
+}
+
 func TestTheUsherAllocatesNothingForARead(t *testing.T) {
 	a, id := unmounted(t, "text")
 	in, buf := &fuse.ReadIn{InHeader: fuse.InHeader{NodeId: id}}, make([]byte, 4096)
