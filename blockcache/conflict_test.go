@@ -64,7 +64,7 @@ func TestARestoreWithAnOldMtimeIsSomeoneElsesChange(t *testing.T) {
 	require.True(t, foreign(t, after, b.cfg))
 }
 
-func TestAFileFromTheFutureDoesNotStretchTheLease(t *testing.T) {
+func TestAFileFromTheFutureHidesNoEdit(t *testing.T) {
 	b := newBench(t, configFor(t, "lru", Persist))
 	const year = 365 * 24 * time.Hour
 	b.machine.Advance(year)

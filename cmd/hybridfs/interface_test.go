@@ -37,7 +37,7 @@ func TestCommandsFlagsAndDefaultsAreKept(t *testing.T) {
 		"flush": "", "warm": "", "evict": "", "pin": "", "unpin": "",
 		"conflicts": "json=false cache", "resolve": "ours=false theirs=false no-backup=false",
 		"check": "cache", "recover": "cache list=false to discard=false adopt=false", "profile": "duration=10s", "manual": "man",
-		"sim": `policy cache-size format=auto json=false csv=false report endurance=600TB write-policy=through
+		"sim": `policy cache-size format=auto columns json=false csv=false report endurance=600TB write-policy=through
 			writeback-delay=5s flush-order=ascending wear-budget flash-model=ssd ram-size ram-policy=sac queue-depth=1
 			container-size spare warmup alpha=0.5 jobs`,
 		"bench": `load=webserver,randread,varmail policy=auto write-policy=through,flush,persist cache cache-size=256MiB

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"errors"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -45,9 +46,13 @@ func (v *Volume) write(n *Node, p []byte, off int64, how blockcache.WriteFlags) 
 		done, err = n.inode.file.Write(p, off, flags|how)
 		return err
 	})
-	if v.kernel.Load().KeepsCopies && conflicts(err) {
+	switch keepsCopies := v.kernel.Load().KeepsCopies; {
+	case keepsCopies && conflicts(err):
 		v.saveStray(n, p, off)
-	} else if done > 0 {
+	case keepsCopies && (refused(err) || errors.Is(err, syscall.EROFS) || errors.Is(err, syscall.EDQUOT)) && !n.refused.Swap(true):
+		v.log.Warn("backing refuses a write; the kernel may tell the program no more than EIO", "file", n.inode.Name(), "error", err)
+	}
+	if done > 0 {
 		v.grown(n, off+int64(done))
 	}
 	return done, err

@@ -107,7 +107,7 @@ func (v *Volume) make(l link, caller Caller, access hdd.Access, mk func(dir hdd.
 			in, err = v.enter(l, attr, nil)
 		}
 		if err != nil {
-			_ = h.Close() // nothing was written
+			_ = h.Close()                                                  // nothing was written
 			stays := dir.Unlink(l.name) != nil && dir.Rmdir(l.name) != nil // the first error is the one to report
 			if v.changedNames(slowNames, nil, l.dir); stays {
 				v.distrustPaths()

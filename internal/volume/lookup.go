@@ -20,6 +20,8 @@ type Node struct {
 	id       NodeID
 	inode    *inode
 	searched atomic.Bool
+	// refused is set once the log has told of a write that backing refused.
+	refused atomic.Bool
 
 	// Guarded by Volume.mu.
 	lookups uint64

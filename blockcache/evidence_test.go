@@ -1,0 +1,300 @@
+package blockcache
+
+import (
+	"bytes"
+	"encoding/hex"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/span"
+)
+
+func noise(seed byte, size int) []byte {
+	p := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(p)
+	return p
+}
+
+// writeBacks leave a file "f" of 64 blocks owing something.
+var writeBacks = map[string]func(b *bench){
+	"overwrite": func(b *bench) { b.write("f", noise(2, 3*blockSize), 30) },
+	"append":    func(b *bench) { b.write("f", noise(2, 40*blockSize+7), 64) },
+	"rewrite": func(b *bench) {
+		require.NoError(b.t, b.file("f").Truncate(0, 0))
+		b.write("f", noise(2, 64*blockSize), 0)
+	},
+	"cut through a sector": func(b *bench) { require.NoError(b.t, b.file("f").Truncate(blockSize+100, 0)) },
+}
+
+// crashesOf returns the machines that a crash in the write-back can leave. A call under way lands hours later.
+func crashesOf(t *testing.T, prepare func(b *bench), meanwhile func(b *bench)) (b *bench, images []*fake.Machine) {
+	b = newBench(t, configFor(t, "lru", Persist))
+	b.seed("f", noise(1, 64*blockSize))
+	prepare(b)
+	b.barrier("f")
+	var hook fake.Hook
+	hook = func(c fake.Call) error {
+		if c.Device != fake.Backing || c.Effect == fake.Reads {
+			return nil
+		}
+		for seed := range uint64(20) {
+			images = append(images, b.machine.PowerCut(seed))
+		}
+		if late := c.Late(); late != nil {
+			images = append(images, b.machine.Kill())
+			require.NoError(t, images[len(images)-1].Land(late, 5*time.Hour))
+		}
+		if do := meanwhile; do != nil && c.Op == "WriteAt" {
+			b.machine.SetHook(nil)
+			do(b)
+			meanwhile = nil
+			b.machine.SetHook(hook)
+		}
+		return nil
+	}
+	b.machine.SetHook(hook)
+	b.drain()
+	require.NotEmpty(t, images)
+	return b, images
+}
+
+func TestOurOwnUnfinishedWorkIsOursHoweverLateItLands(t *testing.T) {
+	for name, prepare := range writeBacks {
+		for event, meanwhile := range map[string]func(b *bench){
+			"alone": nil,
+			"overwritten meanwhile": func(b *bench) {
+				b.write("f", noise(3, 104*blockSize), 0)
+				b.barrier("f")
+			},
+			"written directly meanwhile": func(b *bench) {
+				if name == "overwrite" {
+					_, err := b.file("f").Write(noise(3, 5000), 3, Direct)
+					require.NoError(t, err)
+				}
+			},
+		} {
+			t.Run(name+"/"+event, func(t *testing.T) {
+				b, images := crashesOf(t, prepare, meanwhile)
+				for _, image := range images {
+					require.False(t, foreign(t, image, b.cfg))
+				}
+			})
+		}
+	}
+}
+
+func TestASmallEditRightAfterACrashIsSomeoneElses(t *testing.T) {
+	for _, c := range []struct {
+		writeBack, where string
+		off              int64
+	}{
+		{"overwrite", "in a block that we overwrite", 31*blockSize + 700},
+		{"overwrite", "near the start", 2 * blockSize},
+		{"overwrite", "in the last block", 64*blockSize - 1},
+		{"overwrite", "appended", 64 * blockSize},
+		{"append", "in what we append", 90 * blockSize},
+		{"rewrite", "near the start", 100},
+	} {
+		t.Run(c.writeBack+"/"+c.where, func(t *testing.T) {
+			b, images := crashesOf(t, writeBacks[c.writeBack], nil)
+			for _, image := range images {
+				h, err := image.OpenPath("f", hdd.ForWrite)
+				require.NoError(t, err)
+				_, err = h.WriteAt([]byte("theirs"), c.off)
+				require.NoError(t, err)
+				require.True(t, foreign(t, image, b.cfg))
+			}
+		})
+	}
+}
+
+func TestAFileThatIsWrittenBackAgainIsNotReadAgain(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Flush))
+	b.seed("f", noise(1, 64*blockSize))
+	b.write("f", noise(2, blockSize), 0)
+	b.barrier("f")
+	b.machine.Once(fake.Backing, "ReadAt", func() error {
+		t.Error("the evidence cost a seek")
+		return nil
+	})
+	for _, block := range []int{0, 20, 63, 64, 65} {
+		b.write("f", noise(3, blockSize), block)
+		b.barrier("f")
+	}
+}
+
+// A change to these bytes needs a new format version, and a migration.
+func TestEvidenceFormatIsPinned(t *testing.T) {
+	e := &evidence{
+		size: 5, floor: 4, limit: 6, samples: []sample{{7, [sectorsPerBlock]uint16{1, 2, 3, 4, 5, 6, 7, 0x0809}}},
+		loose: span.Set{{From: 10, To: 11}}, openings: []opening{{'a'}}, begun: true,
+	}
+	require.Equal(t, "05040601070100020003000400050006000700090801"+"0a0b016100000000000000", hex.EncodeToString(e.encode(nil)))
+	f := &File{id: 7, fileState: fileState{flags: flagWriting}, work: &work{evidence: e}, cache: new(Cache)}
+	all, err := decodeRecords(batch{records: f.encode(nil)}, sampleGeometry)
+	require.NoError(t, err)
+	require.Equal(t, e, all.files[0].record.evidence)
+}
+
+// The first release logged no evidence.
+func TestALogWithoutEvidenceIsJudgedByItsLastCommit(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	f := b.seed("f", noise(1, 4*blockSize))
+	b.write("f", noise(2, blockSize), 0)
+	var after *fake.Machine
+	b.machine.Once(fake.Backing, "SetTimes", func() error {
+		f.work.evidence = nil
+		f.changed()
+		require.NoError(t, b.Commit())
+		after = b.machine.Kill()
+		return nil
+	})
+	b.drain()
+	after.Advance(time.Hour)
+	require.False(t, foreign(t, after, b.cfg))
+	require.NoError(t, after.WriteFile("f", noise(3, 4*blockSize)))
+	require.True(t, foreign(t, after, b.cfg))
+}
+
+func TestAFailedSSDLeavesNoZerosInPlaceOfSyncedBytes(t *testing.T) {
+	content := noise(1, 8*blockSize)
+	for name, prepare := range map[string]func(b *bench){
+		"a new file":       func(b *bench) { b.seed("f", nil) },
+		"a rewritten file": func(b *bench) { require.NoError(t, b.seed("f", noise(2, 9*blockSize)).Truncate(0, 0)) },
+	} {
+		for _, readable := range []bool{false, true} {
+			b := newBench(t, configFor(t, "lru", Persist))
+			prepare(b)
+			b.write("f", content, 0)
+			b.barrier("f")
+			b = b.afterPowerCut(0)
+			before, bad := b.onBacking("f"), b.offsetOnFlash("f", 3)
+			var images []*fake.Machine
+			b.machine.SetHook(func(c fake.Call) error {
+				if c.Device == fake.Flash && (c.Effect != fake.Reads || !readable && c.Off <= bad && bad < c.Off+c.Length) {
+					return syscall.EIO
+				}
+				for seed := uint64(0); c.Device == fake.Backing && c.Effect == fake.Syncs && seed < 50; seed++ {
+					images = append(images, b.machine.PowerCut(seed))
+				}
+				return nil
+			})
+			err := b.file("f").Flush()
+			if !readable {
+				require.ErrorIs(t, err, syscall.EIO, name)
+				requireSame(t, before, b.onBacking("f"))
+			}
+			// Whatever has a size that can hide zeros, the SSD completes when it comes back.
+			for _, image := range images {
+				if got, _ := image.ReadFile("f"); len(got) == len(content) && !bytes.Equal(got, content) {
+					require.False(t, foreign(t, image, b.cfg), name)
+				}
+			}
+		}
+	}
+}
+
+func TestAFailedSyncStandsUntilItsBytesAreWrittenAgain(t *testing.T) {
+	for name, cure := range map[string]func(f *File) error{
+		"through the log": func(f *File) error { _, err := f.Write(noise(2, blockSize), 5*blockSize, 0); return err },
+		"directly":        func(f *File) error { _, err := f.Write(noise(2, blockSize), 5*blockSize, Direct); return err },
+		"cut off":         func(f *File) error { return f.Truncate(5*blockSize, 0) },
+		"accepted":        func(f *File) error { f.AcceptLoss(); return nil },
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBench(t, configFor(t, "lru", Flush))
+			f := b.seed("f", noise(1, 8*blockSize))
+			_, err := f.Write(noise(2, 2*blockSize), 4*blockSize, Direct)
+			require.NoError(t, err)
+			b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
+			for _, block := range []int{0, 4, 7} {
+				_, err = f.Barrier(Everything)
+				require.ErrorIs(t, err, syscall.EIO)
+				require.Len(t, b.Losses(), 1)
+				b.write("f", noise(2, blockSize), block)
+			}
+			require.NoError(t, cure(f))
+			b.barrier("f")
+			require.Empty(t, b.Losses())
+		})
+	}
+}
+
+func TestDamageToTheLastCommitIsNoticedAfterAPowerCut(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	for _, name := range []string{"bad", "good"} {
+		b.seed(name, nil)
+		b.write(name, blocksOf(1, 2), 0)
+	}
+	b.barrier("good")
+	require.NoError(t, b.Step())
+	image := b.machine.PowerCut(0)
+	image.FlipBit(b.offsetOnFlash("bad", 1) + 100)
+	after := mountBench(t, image, b.cfg)
+	requireSame(t, blocksOf(1, 2), after.read("good"))
+	_, err := after.file("bad").Read(make([]byte, 2*blockSize), 0)
+	require.ErrorIs(t, err, syscall.EIO)
+}
+
+func TestAVictimIsNotFreeWhileItsCommitIsUnderWay(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	f := b.seed("f", nil)
+	b.write("f", blocksOf(1, 2*b.layout.Pages), 0)
+	b.barrier("f")
+	s, _ := f.index.get(0)
+	victim, _ := b.locate(s)
+	b.costs.remove(victim)
+	_, err := b.empty(victim, false)
+	require.NoError(t, err)
+	var image *fake.Machine
+	b.machine.Once(fake.Flash, "Sync", func() error {
+		// Other writers may fill every container that is on offer now, and the SSD may keep just their writes.
+		image = b.machine.PowerCut(0)
+		var errs []error
+		for b.free.Len() > 0 {
+			id, _ := b.free.Take()
+			defer b.free.Put(id, 0)
+			errs = append(errs, image.Store().WriteAt(blocksOf(9, b.layout.Pages), storeOffset(b.slotOf(&b.containers[id], 0))))
+		}
+		return errors.Join(append(errs, image.Store().Sync())...)
+	})
+	require.NoError(t, b.Commit())
+	requireSame(t, blocksOf(1, 2*b.layout.Pages), mountBench(t, image, b.cfg).read("f"))
+}
+
+func TestAReadWaitsForTheWriteThatStampedTheFile(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Flush))
+	b.seed("old", blocksOf(1, 2))
+	b.machine.Advance(time.Hour)
+	b.seed("new", blocksOf(1, 2))
+	var calls []string
+	b.machine.SetHook(func(c fake.Call) error {
+		if c.Device == fake.Backing {
+			calls = append(calls, c.Op)
+		}
+		return nil
+	})
+	for _, name := range []string{"new", "old"} {
+		for block := range int64(2) {
+			_, err := b.file(name).Read(make([]byte, blockSize), block*blockSize)
+			require.NoError(t, err)
+		}
+	}
+	require.Equal(t, slices.Concat([]string{"Find"}, slices.Repeat([]string{"ReadAt"}, 4)), calls)
+}
+
+func TestAnUnreadableBlockCountsAsAMiss(t *testing.T) {
+	b, content := halfDirty(t)
+	b.makeUnreadable("f", 2, 3)
+	requireSame(t, content, b.read("f"))
+	s := b.Stats()
+	require.Equal(t, []uint64{21, 3, 3}, []uint64{s.ReadHits, s.ReadMisses, s.UnreadableBlocks})
+}

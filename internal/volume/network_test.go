@@ -1,0 +1,153 @@
+package volume
+
+import (
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+)
+
+// onShares runs a test on NFS and on SMB, as the mount drives a volume there.
+func onShares(t *testing.T, run func(t *testing.T, b *bench)) {
+	for _, p := range []fake.Personality{fake.NFS, fake.SMB} {
+		t.Run(p.String(), func(t *testing.T) {
+			underWriteBack(t, func(t *testing.T, writes blockcache.WritePolicy) {
+				m := fake.New(fake.Options{Personality: p, FreshStats: true})
+				b := mountBench(t, m, blockcache.Config{WritePolicy: writes, WritebackDelay: time.Hour, Manual: true})
+				b.Serve(Kernel{KeepsCopies: true, ReportsOpens: true})
+				run(t, b)
+			})
+		})
+	}
+}
+
+func (b *bench) requireBacking(path string, want []byte) {
+	b.t.Helper()
+	got, err := b.machine.ReadFile(path)
+	require.NoError(b.t, err)
+	require.Equal(b.t, want, got)
+}
+
+func TestNoDescriptorOfOursStandsInTheWayOfAChange(t *testing.T) {
+	onShares(t, func(t *testing.T, b *bench) {
+		b.mkdir("t")
+		b.mkdir("t/d")
+		for _, name := range []string{"t/d/doc", "t/d/doc.tmp", "t/other"} {
+			b.create(name, []byte(name))
+		}
+		b.sync("t/d/doc")
+		b.rename("t/d/doc.tmp", "t/d/doc")
+		b.requireContent([]byte("t/d/doc.tmp"), "t/d/doc")
+		b.rename("t", "u")
+		require.NoError(t, b.Unlink(b.node("u/d"), "doc"))
+		require.NoError(t, b.Rmdir(b.node("u"), "d"))
+		require.NoError(t, b.Close(nil))
+		b.requireBacking("u/other", []byte("t/other"))
+	})
+}
+
+func TestAFileThatIsRemovedWhileOpenLivesUntilItIsClosed(t *testing.T) {
+	onShares(t, func(t *testing.T, b *bench) {
+		b.mkdir("d")
+		require.NoError(t, b.machine.WriteFile("d/f", blocksOf(1, 2)))
+		f := b.node("d/f")
+		require.NoError(t, b.Opened(f))
+		require.NoError(t, b.Unlink(b.node("d"), "f"))
+		require.Nil(t, b.find("d/f"))
+		requireReads(t, b, f, blocksOf(1, 2))
+		b.Closed(f)
+		require.ErrorIs(t, b.Opened(f), syscall.ESTALE)
+		require.NoError(t, b.Rmdir(b.Root(), "d"))
+	})
+}
+
+func TestAFileThatIsReplacedWhileOpenCanBeReadOn(t *testing.T) {
+	onShares(t, func(t *testing.T, b *bench) {
+		require.NoError(t, b.machine.WriteFile("doc", blocksOf(1, 2)))
+		old := b.node("doc")
+		require.NoError(t, b.Opened(old))
+		b.create("doc.tmp", blocksOf(2, 1))
+		b.rename("doc.tmp", "doc")
+		requireReads(t, b, old, blocksOf(1, 2))
+		b.requireContent(blocksOf(2, 1), "doc")
+	})
+}
+
+func requireReads(t *testing.T, b *bench, n *Node, want []byte) {
+	t.Helper()
+	attr, err := b.GetAttr(n)
+	require.NoError(t, err)
+	require.Zero(t, attr.Nlink)
+	got := make([]byte, attr.Size)
+	_, err = b.Read(n, got, 0)
+	require.NoError(t, err)
+	require.Equal(t, want, got)
+}
+
+func TestIdleDescriptorsAreClosedUnlessAProgramOrDirtyDataNeedsThem(t *testing.T) {
+	onShares(t, func(t *testing.T, b *bench) {
+		idle := func() int {
+			for range 3 {
+				require.NoError(t, b.Step())
+			}
+			return b.machine.OpenHandles()
+		}
+		b.mkdir("d")
+		f := b.create("d/f", blocksOf(1, 1))
+		require.Equal(t, 1, idle())
+		require.NoError(t, b.Opened(f))
+		require.NoError(t, b.Flush(t.Context(), f, nil))
+		require.Equal(t, 1, idle())
+		b.Closed(f)
+		require.Zero(t, idle())
+	})
+}
+
+func TestADirectoryThatAnotherClientRemovedBlocksNoBarrier(t *testing.T) {
+	onShares(t, func(t *testing.T, b *bench) {
+		b.mkdir("d")
+		b.mkdir("d/e")
+		outside := b.machine.Outsider().Root()
+		d, err := outside.Open("d", 0)
+		require.NoError(t, err)
+		require.NoError(t, d.Rmdir("e"))
+		require.NoError(t, d.Close())
+		require.NoError(t, outside.Rmdir("d"))
+		require.NoError(t, b.Sync(b.create("unrelated", []byte("x"))))
+		require.NoError(t, b.Close(nil))
+	})
+}
+
+func TestADirtyFileThatAnotherClientRemovedIsSetAside(t *testing.T) {
+	for _, opts := range []fake.Options{
+		{Personality: fake.NFS}, {Personality: fake.NFS, QuietRemovals: true, FreshStats: true}, {Personality: fake.SMB, FreshStats: true}, {},
+	} {
+		t.Run(opts.Personality.String(), func(t *testing.T) {
+			m, aside := fake.New(opts), newShelf()
+			b := mountShelved(t, m, aside, false)
+			b.create("f", []byte("ours"))
+			require.NoError(t, m.Outsider().Root().Unlink("f"))
+			require.NoError(t, b.Close(nil))
+			aside.require(t, "f", ReasonGone, []byte("ours"))
+		})
+	}
+}
+
+func TestAWriteThatBackingWouldNeverTakeIsRefusedAtOnce(t *testing.T) {
+	for _, errno := range []syscall.Errno{syscall.EROFS, syscall.EACCES} {
+		onShares(t, func(t *testing.T, b *bench) {
+			require.NoError(t, b.machine.WriteFile("f", []byte("old")))
+			b.machine.Refuse(errno)
+			_, err := b.Write(b.node("f"), []byte("new"), 0)
+			require.ErrorIs(t, err, errno)
+			_, err = b.SetAttr(b.node("f"), Change{Size: new(int64(0))})
+			require.ErrorIs(t, err, errno)
+			b.requireContent([]byte("old"), "f")
+			require.NoError(t, b.Close(nil))
+		})
+	}
+}
