@@ -6,11 +6,13 @@
 // Speed comes from requests that are never sent. Unless Revalidate is 0:
 //
 //   - There are no open files. OPEN and OPENDIR are answered once, with ENOSYS,
-//     and the kernel keeps pages and listings from one open to the next.
+//     and the kernel keeps pages and listings from one open to the next. Only
+//     over NFS and SMB are files opened, since a removal must know of them.
 //   - Writes gather in the page cache, and arrive at close, at fsync or when the
 //     kernel sees fit. Meanwhile the kernel owns a file's size and times, and
 //     sends the times in a SETATTR of their own.
-//   - Names, missing names and attributes are good for Revalidate.
+//   - Names, missing names, listings and attributes are good for Revalidate.
+//     outside.go says how the kernel then learns of a change to a file.
 //
 // So the kernel may hold data that the volume has not seen. Whatever must not
 // miss it (a hole search, a flush, stopping under open files) first has the

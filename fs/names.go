@@ -61,7 +61,7 @@ func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out 
 		out.OpenFlags = a.openFlags()
 		n, attr, err := a.vol.Create(dir, name, in.Mode&permBits, callerOf(&in.InHeader, in.Umask))
 		if err == nil && a.countsOpens() {
-			_ = a.vol.Opened(n) // the kernel has the directory locked, so the file is still there
+			_ = a.vol.Opened(n) // no other change to the directory comes between, so the file is still there
 		}
 		return a.entry(&out.EntryOut)(n, attr, err)
 	})

@@ -25,7 +25,7 @@ import (
 
 const (
 	// forgetPatience is how long a FORGET may lag behind the lookup that follows it.
-	forgetPatience = 50 * time.Millisecond
+	forgetPatience = 100 * time.Millisecond
 	// askAgain is the least time between two failed lookups of a node. The kernel retries only once.
 	askAgain = time.Second
 )

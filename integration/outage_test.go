@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -12,6 +13,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/pkg/xattr"
 	"github.com/stretchr/testify/assert"
@@ -283,4 +285,26 @@ func TestMountingAHungBackingCanBeInterrupted(t *testing.T) {
 	nas.Heal() // unlike NFS, this backing holds on to the thread that asked it
 	assert.Equal(t, 1, mount.wait(t).ExitStatus())
 	assert.NoDirExists(t, m.Cache)
+}
+
+func TestAWriterOfADirtyFileDoesNotWaitForAHungBacking(t *testing.T) {
+	t.Parallel()
+	m, nas := onNAS(t, []string{"--write-policy=persist", held, "--revalidate=1h"}, "f")
+	file := open(t, m.Path("f"), os.O_WRONLY)
+	store := func(key int) error {
+		_, err := file.WriteAt(noise(key, block), 0)
+		return errors.Join(err, unix.SyncFileRange(int(file.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT))
+	}
+	require.NoError(t, store(1))
+	require.NoError(t, file.Sync())
+	nas.Hang()
+	time.Sleep(1100 * time.Millisecond) // what is known of backing's free space is out of date now
+	done := make(chan error, 1)
+	go func() { done <- store(2) }()
+	harness.Await(t, "the write", func() bool { return len(done) > 0 })
+	require.NoError(t, <-done)
+	nas.Heal()
+	require.NoError(t, file.Close())
+	m.Stop()
+	requireContent(t, nas.Source+"/f", noise(2, block))
 }

@@ -6,7 +6,8 @@
 // The simulator takes crash images all through a workload, formatting and
 // unmounting included. It mounts each one, judges what it shows, sometimes works
 // on and crashes it again, unmounts it, and compares backing with what was shown.
-// The sweep fails each device call of a workload in turn.
+// The sweep fails each device call of a workload in turn. Both run on each
+// personality of backing, with a quarter of the count on all but the local disk.
 //
 // All of it is test code, steered by the environment:
 //

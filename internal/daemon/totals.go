@@ -49,7 +49,7 @@ func (d *Daemon) totals(traffic stats.Traffic) stats.Mount {
 		DriveWritesPerDay:  s.DriveWritesPerDay(),
 		MaxDeviation:       s.Flash.MaxDeviation,
 
-		ChecksumErrors: s.ChecksumErrors,
+		ChecksumErrors: s.ChecksumErrors + s.UnreadableBlocks,
 		Health:         health(s.Health, backing),
 		BackingState:   backing,
 		SafeToRemove:   s.SafeToRemove,

@@ -26,6 +26,11 @@
 // barrier has covered it, and its directory may not be the one on the disk. So
 // replay gives it no name, and drops it if it has none.
 //
+// # Descriptors
+//
+// On NFS and SMB an open descriptor keeps or bars a name. So a removal or a rename
+// first closes ours, unless a program has the file open, and idle ones are closed anyway.
+//
 // # Concurrency
 //
 // All methods are safe for concurrent use. The lock order is loader.swapping, Volume.names,

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hybridfs/hybridfs/hdd"
@@ -23,6 +24,8 @@ type spaceLedger struct {
 	mu sync.Mutex
 	// budgets holds what may still be absorbed on each file system, before the next look at it.
 	budgets map[uint64]budget
+	// looking is set while a look is under way that nobody has to wait for.
+	looking atomic.Bool
 }
 
 type budget struct {
@@ -48,8 +51,12 @@ func (v *Volume) claimSpace(in *inode, bytes int64) bool {
 	b := l.budgets[volume]
 	if b.bytes < bytes || now.After(b.until) {
 		l.mu.Unlock()
-		b = budget{v.headroom(in), now.Add(spaceMaxAge)}
+		fresh, known := v.lookAtSpace(in, b.bytes >= bytes)
 		l.mu.Lock()
+		if b = l.budgets[volume]; known {
+			b.bytes = fresh
+		}
+		b.until = now.Add(spaceMaxAge)
 	}
 	room := b.bytes >= bytes
 	b.bytes -= bytes
@@ -63,6 +70,28 @@ func (v *Volume) claimSpace(in *inode, bytes int64) bool {
 		_ = v.cache.Drain(context.Background(), nil, nil)
 	}
 	return room
+}
+
+// lookAtSpace is headroom. If the old budget would do, it does not wait for a backing that hangs:
+// the kernel lets no writer go, not even a killed one, before we have taken its pages.
+func (v *Volume) lookAtSpace(in *inode, optional bool) (bytes int64, known bool) {
+	if !optional || v.opts.Cache.Manual || v.loader.early.Load() {
+		return v.headroom(in), true
+	}
+	if v.space.looking.Swap(true) {
+		return 0, false
+	}
+	answer := make(chan int64, 1)
+	go func() {
+		defer v.space.looking.Store(false)
+		answer <- v.headroom(in)
+	}()
+	select {
+	case bytes = <-answer:
+		return bytes, true
+	case <-time.After(spaceMaxAge):
+		return 0, false
+	}
 }
 
 // headroom is half of what the inode's file system has left once all dirty data is there.
