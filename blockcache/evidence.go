@@ -179,13 +179,17 @@ func (f *File) allowDirect(d directChange) {
 	}
 	w.evidence.begun = true
 	if d.From < d.To {
-		f.loosen(1<<bits.Len64(uint64(d.From))>>1, noEnd)
+		f.loosen(powerBelow(d.From), powerAbove(d.To))
 	}
 	if f.allowSize(d.size); d.size > w.evidence.size {
-		f.allowSize(noEnd)
+		f.allowSize(powerAbove(d.size))
 	}
 	f.allowOpening(d.data, d.From)
 }
+
+// powerBelow and powerAbove round to a power of two.
+func powerBelow(n int64) int64 { return int64(uint64(1) << bits.Len64(uint64(n)) >> 1) }
+func powerAbove(n int64) int64 { return int64(min(uint64(1)<<bits.Len64(uint64(n-1)), noEnd)) }
 
 // The functions below take Cache.mu.
 
@@ -229,7 +233,7 @@ type sampling uint8
 const (
 	// ofOpening is for a change to the times.
 	ofOpening sampling = iota
-	// ofEnds is for a change that a program waits for.
+	// ofEnds is for a change to a local disk that a program waits for.
 	ofEnds
 	// ofOverwritten also reads what the dirty blocks will cover.
 	ofOverwritten

@@ -298,3 +298,51 @@ func TestAnUnreadableBlockCountsAsAMiss(t *testing.T) {
 	s := b.Stats()
 	require.Equal(t, []uint64{21, 3, 3}, []uint64{s.ReadHits, s.ReadMisses, s.UnreadableBlocks})
 }
+
+func TestAnEditThatNoSampleCoversShowsInTheCachedBlocks(t *testing.T) {
+	for name, meanwhile := range map[string]func(b *bench){
+		"alone": nil,
+		"after a direct write elsewhere": func(b *bench) {
+			_, err := b.file("f").Write(noise(3, 100), 0, Direct)
+			require.NoError(t, err)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b, images := crashesOf(t, func(b *bench) {
+				b.read("f")
+				writeBacks["overwrite"](b)
+			}, meanwhile)
+			for _, image := range images {
+				require.False(t, foreign(t, image, b.cfg))
+				h, err := image.OpenPath("f", hdd.ForWrite)
+				require.NoError(t, err)
+				_, err = h.WriteAt([]byte("theirs"), 45*blockSize)
+				require.NoError(t, err)
+				require.True(t, foreign(t, image, b.cfg))
+			}
+		})
+	}
+}
+
+func TestZerosThatSomeoneAddedAreNoSignOfOurAppend(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	b.seed("f", noise(1, blockSize))
+	b.write("f", noise(2, 2*blockSize), 1)
+	b.barrier("f")
+	after := b.machine.PowerCut(0)
+	require.NoError(t, after.WriteFile("f", append(noise(3, blockSize), make([]byte, blockSize)...)))
+	require.True(t, foreign(t, after, b.cfg))
+}
+
+// After a failed sync, backing shows pages that its disk does not have.
+func TestNoSampleIsTakenOfPagesThatAFailedSyncForgot(t *testing.T) {
+	b, images := crashesOf(t, func(b *bench) {
+		b.write("f", noise(2, 2*blockSize), 0)
+		b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
+		require.ErrorIs(t, b.file("f").Flush(), syscall.EIO)
+		require.NoError(t, b.file("f").lockedRound(round{}))
+	}, nil)
+	for _, image := range images {
+		require.False(t, foreign(t, image, b.cfg))
+	}
+}

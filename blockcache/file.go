@@ -114,7 +114,9 @@ type work struct {
 	deserted bool
 	lossState
 	// distrusted is set once backing may show bytes that its disk does not have. They are not cached again.
-	distrusted    bool
+	distrusted bool
+	// forgotten is set while that may be so for dirty blocks, from a failed sync until all are written again.
+	forgotten     bool
 	failedSyncs   uint64
 	lastSyncError error
 

@@ -12,6 +12,9 @@ import (
 // maxJudgedBlocks bounds what a mount reads of one backing file.
 const maxJudgedBlocks = roundBlocks
 
+// maxJudgedRuns bounds the seeks that it spends on the clean blocks.
+const maxJudgedRuns = 128
+
 // ReadFunc is hdd.Content's ReadAt.
 type ReadFunc func(p []byte, off int64) (int, error)
 
@@ -32,6 +35,13 @@ func (f *File) ChangedByOthers(attr hdd.Attr, read ReadFunc) (bool, error) {
 			return true, nil
 		}
 		e = &evidence{size: state.backed, floor: state.backed, limit: state.size}
+		if state.backed > 0 && attr.Size != state.size {
+			// Anybody can add zeros.
+			last := make([]byte, min(attr.Size-state.backed, blockSize))
+			if _, err := read(last, attr.Size-int64(len(last))); err != nil || isZero(last) {
+				return true, err
+			}
+		}
 	case e == nil:
 		return f.Foreign(attr), nil
 	case e.allowsSize(attr.Size) && (attr.Mtime == state.mtime || attr.Mtime == state.base.mtime):
@@ -72,10 +82,13 @@ func (f *File) explains(e *evidence, size int64, read ReadFunc) (bool, error) {
 		if r.block == 0 && !e.allowsOpening(opening(p)) {
 			return false, nil
 		}
-		ours := make([][]byte, r.count)
+		ours, clean := make([][]byte, r.count), make([]bool, r.count)
 		_ = f.eachCached(r.block, r.end(), logged, func(at int64, cached []byte, readErr error) error {
 			for i := range len(cached) / blockSize {
 				b := int(blockOf(at)-r.block) + i
+				f.cache.mu.Lock()
+				clean[b] = !f.dirtyIn(r.block+blockNo(b), r.block+blockNo(b)+1)
+				f.cache.mu.Unlock()
 				if ours[b] = bytes.Clone(pageOf(cached, i)); readErr != nil {
 					ours[b] = pageOf(p, b) // it may have been anything
 				}
@@ -83,7 +96,11 @@ func (f *File) explains(e *evidence, size int64, read ReadFunc) (bool, error) {
 			return nil
 		})
 		for i := range ours {
-			if !e.allowsBlock(r.block+blockNo(i), pageOf(p, i), ours[i], fresh) {
+			known := fresh
+			if clean[i] {
+				known = 0 // the cache has it as backing did
+			}
+			if !e.allowsBlock(r.block+blockNo(i), pageOf(p, i), ours[i], known) {
 				return false, nil
 			}
 		}
@@ -104,7 +121,18 @@ func (f *File) rangesToJudge(e *evidence, fresh, size int64) (ranges []extent) {
 			blocks = append(blocks, b)
 		}
 	}
+	var runs []extent
+	for run := range f.index.between(0, end) {
+		if !f.dirtyIn(run.block, run.end()) {
+			runs = append(runs, run)
+		}
+	}
 	f.cache.mu.Unlock()
+	for spread := range slices.Chunk(runs, len(runs)/maxJudgedRuns+1) {
+		for i := range min(spread[0].count, maxJudgedBlocks/maxJudgedRuns) {
+			blocks = append(blocks, spread[0].block+blockNo(i))
+		}
+	}
 	slices.Sort(blocks)
 	for _, b := range slices.Compact(blocks) {
 		switch last := len(ranges) - 1; {

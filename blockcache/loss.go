@@ -63,7 +63,7 @@ func (f *File) syncFailed(err error) {
 	}
 	w.version++
 	w.failedSyncs++
-	w.lastSyncError, w.likeness = err, likeness{}
+	w.lastSyncError, w.likeness, w.forgotten = err, likeness{}, true
 	if w.directs > max(w.directsSynced, w.directsFailed) || w.bypassing {
 		f.cache.removeRange(f, 0, endOfBlocks, false)
 		w.directsFailed, w.distrusted = w.directs, true

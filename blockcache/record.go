@@ -134,16 +134,7 @@ type fileState struct {
 
 // sameContent ignores ctime, which a new name or mode changes too.
 func (s *fileState) sameContent(a, b fingerprint) bool {
-	return a.size == b.size && s.sameTime(a.mtime, b.mtime)
-}
-
-// sameTime allows for rounding where identities are not stable: Samba gives
-// whole seconds on one connection, and finer times of the same file on the next.
-func (s *fileState) sameTime(a, b hdd.Time) bool {
-	if a.Nsec != 0 {
-		a, b = b, a
-	}
-	return a == b || !s.identity.Stable() && a.Nsec == 0 && b.Nsec != 0 && (a.Sec == b.Sec || a.Sec == b.Sec+1)
+	return a.size == b.size && (a.mtime == b.mtime || !s.identity.Stable() && a.mtime.SameRounded(b.mtime))
 }
 
 func (s *fileState) is(flag fileFlags) bool { return s.flags&flag != 0 }

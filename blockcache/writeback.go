@@ -38,7 +38,9 @@ type job struct {
 	ranges []extent
 	state  fileState
 	// complete means that ranges reach to the file's last dirty block.
-	complete                 bool
+	complete bool
+	// all means that they hold every dirty block.
+	all                      bool
 	truncations, failedSyncs uint64
 	// directsAtFinish counts the direct changes that came before the sync.
 	directsAtFinish uint64
@@ -134,7 +136,7 @@ func (j *job) begin(r round) {
 	j.evicted, f.work.evicted = f.work.evicted, nil
 	needed, access, depth := f.needsRound() && (r.needed || !f.orphaned), hdd.ForRead, ofOpening
 	if f.holdsData() {
-		if access, depth = hdd.ForWrite, ofOverwritten; r.awaited {
+		if access, depth = hdd.ForWrite, ofOverwritten; r.awaited && !f.work.vague && !f.work.quirks.Has(hdd.OpenKeepsName) {
 			depth = ofEnds
 		}
 	}
@@ -169,10 +171,11 @@ func (j *job) announce(buffer []byte) commitNo {
 }
 
 // take fixes what the job covers, and returns the number of blocks.
-func (j *job) take(budget int) int {
+func (j *job) take(budget int) (blocks int) {
 	f, c, w := j.file, j.file.cache, j.file.work
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	defer func() { j.all = blocks == f.dirtyCount }()
 	j.failedSyncs = w.failedSyncs
 	j.state, j.truncations, j.taken = f.fileState, w.truncations, c.cfg.Now()
 	c.record(Event{Op: OpFlushing, File: f.id, Length: int64(min(max(budget, 0), c.layout.Capacity)) * blockSize, Size: f.size})
@@ -187,7 +190,6 @@ func (j *job) take(budget int) int {
 	if budget >= f.dirtyCount {
 		w.cursor = 0
 	}
-	blocks := 0
 	j.complete = true
 	for e := range w.dirty.between(w.cursor, endOfBlocks) {
 		if blocks >= budget {
@@ -364,7 +366,8 @@ func (j *job) settle(err error) {
 		return
 	}
 	// Unless all that we did to backing is durable now, the evidence must go on allowing for it.
-	allSynced := w.modifying == 0 && !w.blind && w.directs == j.directsAtFinish && !j.lost
+	w.forgotten = w.forgotten && !j.all
+	allSynced := w.modifying == 0 && !w.blind && w.directs == j.directsAtFinish && !j.lost && !w.forgotten
 	for _, r := range j.ranges {
 		if f.cleanFlushed(r.block, r.end()); !allSynced {
 			f.loosen(offsetOf(r.block), offsetOf(r.end()))

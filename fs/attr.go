@@ -34,15 +34,18 @@ func fillAttr(out *fuse.Attr, attr volume.Attr) {
 
 func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	var drift volume.Drift
+	var names []volume.Name
 	st := a.on(in.NodeId, func(n *volume.Node) error {
 		attr, err := a.vol.GetAttr(n)
 		out.SetTimeout(a.timeout)
 		fillAttr(&out.Attr, attr)
-		drift = a.vol.Drift(n)
+		if drift = a.vol.Drift(n); drift.Pages {
+			names = a.vol.Names(n)
+		}
 		return err
 	})
-	if st.Ok() && drift.Pages {
-		a.catchUp(in.NodeId)
+	if st.Ok() && drift.Pages && !a.catchUp(in.NodeId) {
+		a.dropNames(names)
 	}
 	return st
 }
@@ -65,7 +68,7 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 			change.Mtime = &before.Mtime
 		}
 		attr, err := a.vol.SetAttr(n, change)
-		if errors.Is(err, syscall.EPERM) && change.Mtime != nil {
+		if errors.Is(err, syscall.EPERM) && !errors.Is(err, volume.ErrImmutable) && change.Mtime != nil {
 			attr, err = a.setAttrOfAnothers(n, in, change)
 		}
 		// Pages cannot be dropped during this request, so have the kernel ask again.

@@ -11,6 +11,15 @@ type Time struct {
 	Nsec uint32
 }
 
+// SameRounded reports whether the times are equal, or one is the other in whole seconds.
+// Samba gives whole seconds on one connection, and finer times of the same file on the next.
+func (t Time) SameRounded(other Time) bool {
+	if t.Nsec != 0 {
+		t, other = other, t
+	}
+	return t == other || t.Nsec == 0 && other.Nsec != 0 && (t.Sec == other.Sec || t.Sec == other.Sec+1)
+}
+
 // MaxNsec bounds Nsec in every Time that a Handle returns. The cache can store no more.
 const MaxNsec = 999_999_999
 

@@ -125,7 +125,9 @@ func TestAFileThatShrankInBackingTakesNoWriteToItsOldCopy(t *testing.T) {
 	write(t, m.BackingPath("f"), []byte("short"))
 	outlast()
 	requireContent(t, m.Path("f"), []byte("short"))
-	_, err := old.WriteAt([]byte("A"), 0)
+	_, err := old.ReadAt(make([]byte, 8), 0)
+	require.ErrorIs(t, err, unix.ESTALE, "zeros would follow the text")
+	_, err = old.WriteAt([]byte("ALL OF THAT"), 0)
 	require.ErrorIs(t, errors.Join(err, old.Sync()), unix.ESTALE)
 	_ = old.Close() // it may repeat the error
 	m.Stop()

@@ -69,6 +69,7 @@ func (o *outsider) meddle() error {
 	if now := (hdd.Time{Nsec: 1}); o.backing.StoredTime(now) != now {
 		o.machine.Advance(2 * time.Second)
 	}
+	o.meddled = true
 	name := o.before.paths[0][1:]
 	// An empty file has nothing to lose, and recovery may take it for one that it made itself.
 	size := max(oneOf(o.dice, len(o.before.data), o.dice.IntN(3*blockSize)), 1)

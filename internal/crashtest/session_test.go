@@ -40,6 +40,8 @@ type session struct {
 	volume *volume.Volume
 	// odds is the chance of taking a crash image at each opportunity.
 	odds float64
+	// meddled says that someone else has changed backing.
+	meddled bool
 
 	mu sync.Mutex // guards the rest; never held across a call to the volume
 	image
@@ -143,6 +145,12 @@ func (s *session) mount() error {
 	opts := s.options(s.machine)
 	opts.SetAside, opts.Revocations = s.setAside, s
 	v, err := volume.Open(opts)
+	if errors.Is(err, volume.ErrUnrecognised) && (s.asideAllowed || s.meddled) {
+		// If all that we knew has changed, only the user can say that this is the same disk.
+		s.note("refused, so adopt", nil)
+		opts.Adopt = true
+		v, err = volume.Open(opts)
+	}
 	if err != nil {
 		return fmt.Errorf("mount: %w", err)
 	}

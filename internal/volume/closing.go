@@ -22,9 +22,18 @@ const (
 // closeUnused closes what has not been used since the last call, and returns when the next one is due, or 0.
 func (v *Volume) closeUnused() (next time.Duration) {
 	owners, younger := v.descriptors.Unused()
-	var doubtful []*inode
+	var idle, doubtful []*inode
+	v.mu.Lock()
 	for _, owner := range owners {
-		in := owner.(*inode)
+		// One without references is being closed anyway.
+		if in := owner.(*inode); in.refs > 0 {
+			in.refs++
+			idle = append(idle, in)
+		}
+	}
+	v.mu.Unlock()
+	defer v.release(idle...)
+	for _, in := range idle {
 		switch {
 		case in.file == nil:
 			v.descriptors.Refresh(&in.descriptor)
@@ -80,7 +89,7 @@ func (v *Volume) closeLoop() {
 var errStillOpen = errors.New("we still have the file open")
 
 // bar closes the inodes' descriptors, and keeps them closed until unbar is called.
-func (v *Volume) bar(inodes []*inode) (unbar func(), err error) {
+func (v *Volume) bar(inodes []*inode, patience time.Duration) (unbar func(), err error) {
 	var barred []*inode
 	unbar = func() {
 		for _, in := range barred {
@@ -89,7 +98,7 @@ func (v *Volume) bar(inodes []*inode) (unbar func(), err error) {
 	}
 	// A reader is soon done. A write-back may be waiting for a lock that the caller holds.
 	left := slices.Clone(inodes)
-	if !v.await(closePatience/10, func() bool {
+	if !v.await(patience, func() bool {
 		left = slices.DeleteFunc(left, func(in *inode) bool {
 			if !v.descriptors.Bar(&in.descriptor) {
 				return false
@@ -105,13 +114,14 @@ func (v *Volume) bar(inodes []*inode) (unbar func(), err error) {
 	return unbar, nil
 }
 
-// onceClosed repeats a change for as long as it meets an open descriptor.
-func onceClosed(change func() error) error {
-	for pause := time.Millisecond; ; pause = min(2*pause, closePatience) {
-		if err := change(); !errors.Is(err, errStillOpen) {
+// onceClosed repeats a change for as long as it meets an open descriptor. Each
+// try keeps new readers out for longer, so that the slowest is done at last.
+func onceClosed(change func(patience time.Duration) error) error {
+	for patience := closePatience / 16; ; patience = min(2*patience, time.Minute) {
+		if err := change(patience); !errors.Is(err, errStillOpen) {
 			return err
 		}
-		time.Sleep(pause)
+		time.Sleep(min(patience, closePatience))
 	}
 }
 
@@ -186,5 +196,6 @@ func (v *Volume) letGo(in *inode) {
 	v.descriptors.Close(&in.descriptor)
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	in.kept = false
 	v.ghosts = slices.DeleteFunc(v.ghosts, func(g ghost) bool { return g.inode == in && !v.descriptors.IsOpen(&in.descriptor) })
 }

@@ -166,7 +166,10 @@ func withCache(t *testing.T, backing, of *fake.Machine) *fake.Machine {
 // copyOf is cp -a of the root's files to a new disk.
 func copyOf(t *testing.T, m *fake.Machine, opts fake.Options) *fake.Machine {
 	fresh := fake.New(opts)
-	require.NoError(t, fresh.WriteFile("gives the others new numbers", nil))
+	// Two fakes hand out the same identities in the same order.
+	for range 10 {
+		require.NoError(t, errors.Join(fresh.WriteFile("spacer", nil), fresh.Outsider().Root().Unlink("spacer")))
+	}
 	entries, err := m.Outsider().Root().List()
 	require.NoError(t, err)
 	for _, e := range slices.Backward(entries) {
@@ -215,20 +218,12 @@ func TestACopyOfBackingTakesTheDirtyDataAtTheUsersWord(t *testing.T) {
 
 func TestAnotherDiskAtTheSamePathIsRefused(t *testing.T) {
 	exFAT := fake.Options{Personality: fake.ExFAT}
-	for name, c := range map[string]struct {
-		fill    func(other *fake.Machine) error
-		refused bool
-	}{
-		"empty": {func(*fake.Machine) error { return nil }, true},
-		"with an older file": {func(other *fake.Machine) error {
-			other.Advance(-time.Hour)
-			return other.WriteFile("db", blocksOf(9, 2))
-		}, true},
-		// This could be our disk after an edit, so our version is set aside.
-		"with a newer file": {func(other *fake.Machine) error {
+	for name, fill := range map[string]func(other *fake.Machine) error{
+		"empty": func(*fake.Machine) error { return nil },
+		"with a file of that name": func(other *fake.Machine) error {
 			other.Advance(time.Hour)
-			return other.WriteFile("db", blocksOf(9, 2))
-		}, false},
+			return errors.Join(other.WriteFile("first", nil), other.WriteFile("db", blocksOf(9, 2)))
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m, aside := fake.New(exFAT), newShelf()
@@ -237,20 +232,43 @@ func TestAnotherDiskAtTheSamePathIsRefused(t *testing.T) {
 			b.writeAt("db", blocksOf(2, 1), 0)
 			b.sync("db")
 			other := fake.New(exFAT)
-			require.NoError(t, c.fill(other))
+			require.NoError(t, fill(other))
 			before, _ := other.ReadFile("db")
-			v, err := Open(shelvedOptions(withCache(t, other, m.PowerCut(0)), aside, false))
-			if c.refused {
-				require.ErrorContains(t, err, "--adopt")
-				mountShelved(t, withCache(t, m.PowerCut(0), other), aside, false).requireContent(slices.Concat(blocksOf(2, 1), blocksOf(1, 1)), "db")
-			} else {
-				require.NoError(t, errors.Join(err, v.Close(nil)))
-				aside.require(t, "db", ReasonChanged, blocksOf(2, 1))
-			}
+			_, err := Open(shelvedOptions(withCache(t, other, m.PowerCut(0)), aside, false))
+			require.ErrorIs(t, err, ErrUnrecognised)
 			after, _ := other.ReadFile("db")
 			require.Equal(t, before, after)
+			mountShelved(t, withCache(t, m.PowerCut(0), other), aside, false).requireContent(slices.Concat(blocksOf(2, 1), blocksOf(1, 1)), "db")
 		})
 	}
+}
+
+func TestAdoptionDeletesNothingThatOnlyLooksLikeADeletedFile(t *testing.T) {
+	m := fake.New(fake.Options{})
+	for _, name := range []string{"a", "b"} {
+		require.NoError(t, m.WriteFile(name, []byte(name)))
+		h, err := m.OpenPath(name, hdd.ForRead)
+		require.NoError(t, err)
+		require.NoError(t, errors.Join(h.SetTimes(nil, &hdd.Time{Sec: 1}), h.Sync(), h.Close()))
+	}
+	m.Advance(time.Hour)
+	mountShelved(t, m, newShelf(), false).rename("a", "b")
+	other := withCache(t, copyOf(t, m, fake.Options{}), m.Kill())
+	mountShelved(t, other, newShelf(), true).requireContent([]byte("a"), "b")
+}
+
+func TestATouchInBackingStopsNoAppendAndNoTouch(t *testing.T) {
+	m := fake.New(fake.Options{})
+	require.NoError(t, m.WriteFile("f", []byte("one ")))
+	b := mountShelved(t, m, newShelf(), false)
+	b.Serve(Kernel{KeepsCopies: true})
+	f := b.node("f")
+	require.NoError(t, m.WriteFile("f", []byte("one ")))
+	_, err := b.WriteKeepingTimes(f, []byte("one two"), 0)
+	require.NoError(t, err)
+	_, err = b.SetAttr(f, Change{Mtime: &hdd.Time{Sec: 1}})
+	require.NoError(t, errors.Join(err, b.Close(nil)))
+	b.requireBacking("f", []byte("one two"))
 }
 
 func TestAShareIsKnownByItsOtherFilesWhenTheDirtyOneIsGone(t *testing.T) {

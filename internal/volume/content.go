@@ -27,7 +27,11 @@ func (v *Volume) Read(n *Node, p []byte, off int64) (int, error) {
 	} else if off < 0 {
 		return 0, syscall.EINVAL
 	}
-	return n.inode.file.Read(p, off)
+	done, err := n.inode.file.Read(p, off)
+	if err == nil && done < len(p) && v.hidesShrinking(n, off+int64(done)) {
+		return 0, blockcache.ErrEdited
+	}
+	return done, err
 }
 
 // Write stores p at off, and sets the modification time.
@@ -43,7 +47,9 @@ func (v *Volume) write(n *Node, p []byte, off int64, how blockcache.WriteFlags) 
 		if n.inode.quirks.Has(hdd.AppendOnly) {
 			how = blockcache.Direct // backing alone can tell an append, and sets the time
 		}
-		done, err = n.inode.file.Write(p, off, flags|how)
+		if done, err = n.inode.file.Write(p, off, flags|how); errors.Is(err, blockcache.ErrEdited) && v.onlyAppends(n, p, off) {
+			done, err = n.inode.file.Write(p, off, flags&^blockcache.FromCopy|how)
+		}
 		return err
 	})
 	switch keepsCopies := v.kernel.Load().KeepsCopies; {
@@ -142,5 +148,8 @@ func (v *Volume) modify(n *Node, what target, bytes int64, change func(flags blo
 	if v.opts.Cache.WritePolicy.Absorbs() && !(v.claimSpace(in, bytes) && v.claimQuota(in, bytes)) {
 		flags |= blockcache.Direct
 	}
-	return change(flags | fromCopy)
+	if what == toContent {
+		flags |= fromCopy
+	}
+	return change(flags)
 }

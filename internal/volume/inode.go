@@ -59,6 +59,8 @@ type inode struct {
 	// leaving is set while we remove one of its names, and unlinked once we have removed the last.
 	leaving  int
 	unlinked bool
+	// kept is set while an unlinked file is open or cached for the sake of programs.
+	kept bool
 	// unproven is set if someone else has changed the file so lately that backing may not have synced it.
 	unproven bool
 	// proven counts the outside changes that have set it.

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"bytes"
 	"errors"
 	"sync"
 	"syscall"
@@ -31,24 +32,26 @@ func (v *Volume) NeedsOpens() bool { return v.root.quirks.Has(hdd.OpenKeepsName)
 // Opened counts a descriptor of a program. After ESTALE the name must be looked up again.
 func (v *Volume) Opened(n *Node) error {
 	in := n.inode
-	for {
-		v.mu.Lock()
-		leaving, links, lost := in.leaving > 0, in.links, in.unlinked && in.opens == 0
-		if !lost && (!leaving || len(links) == 0) {
-			in.opens++
-			v.mu.Unlock()
-			return nil
-		}
-		v.mu.Unlock()
-		if lost {
-			return syscall.ESTALE
-		}
-		// The removal may have found nobody to keep the file for.
-		for _, l := range links {
-			l.dir.entries.RLock()
-			l.dir.entries.RUnlock() //nolint:staticcheck // only the wait matters
-		}
+	v.mu.Lock()
+	in.opens++
+	leaving, links := in.leaving > 0, in.links
+	v.mu.Unlock()
+	if !in.quirks.Has(hdd.OpenKeepsName) {
+		return nil
 	}
+	// A removal that is under way may have found nobody to keep the file for.
+	for i := 0; leaving && i < len(links); i++ {
+		links[i].dir.entries.RLock()
+		links[i].dir.entries.RUnlock() //nolint:staticcheck // only the wait matters
+	}
+	v.mu.Lock()
+	lost := in.unlinked && !in.kept
+	v.mu.Unlock()
+	if lost {
+		v.Closed(n)
+		return syscall.ESTALE
+	}
+	return nil
 }
 
 // Closed follows Opened.
@@ -56,7 +59,7 @@ func (v *Volume) Closed(n *Node) {
 	in := n.inode
 	v.mu.Lock()
 	in.opens = max(in.opens-1, 0)
-	last := in.opens == 0 && in.unlinked
+	last := in.unlinked && !in.mayBeOpen()
 	v.mu.Unlock()
 	if last {
 		v.letGo(in)
@@ -188,6 +191,28 @@ func (v *Volume) fromCopy(n *Node) (blockcache.WriteFlags, error) {
 		return 0, blockcache.ErrEdited
 	}
 	return blockcache.FromCopy, nil
+}
+
+// hidesShrinking reports whether the kernel would pad a read that ended at off with zeros, up to a size that the file has lost.
+func (v *Volume) hidesShrinking(n *Node, off int64) bool {
+	if !v.kernel.Load().KeepsCopies {
+		return false
+	}
+	_, edited := n.inode.file.Edits()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return (edited || n.superseded) && off < n.size
+}
+
+// onlyAppends reports whether a write from an outdated copy of the right size changes no byte that the file has.
+func (v *Volume) onlyAppends(n *Node, p []byte, off int64) bool {
+	size := n.inode.file.Size()
+	v.mu.Lock()
+	known := n.size
+	v.mu.Unlock()
+	present := make([]byte, min(max(size-off, 0), int64(len(p))))
+	got, err := n.inode.file.Read(present, off)
+	return known == size && err == nil && bytes.Equal(present[:got], p[:len(present)])
 }
 
 // grown follows a change that the kernel's copy has too.

@@ -1,13 +1,18 @@
 package volume
 
 import (
+	"runtime"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
 )
 
@@ -112,7 +117,7 @@ func TestADirectoryThatAnotherClientRemovedBlocksNoBarrier(t *testing.T) {
 		b.mkdir("d")
 		b.mkdir("d/e")
 		outside := b.machine.Outsider().Root()
-		d, err := outside.Open("d", 0)
+		d, err := outside.Open("d", hdd.ForPath)
 		require.NoError(t, err)
 		require.NoError(t, d.Rmdir("e"))
 		require.NoError(t, d.Close())
@@ -150,4 +155,91 @@ func TestAWriteThatBackingWouldNeverTakeIsRefusedAtOnce(t *testing.T) {
 			require.NoError(t, b.Close(nil))
 		})
 	}
+}
+
+func TestClosingIdleDescriptorsRacesWithForgetting(t *testing.T) {
+	b := newBench(t, blockcache.Flush)
+	require.NoError(t, b.machine.WriteFile("f", blocksOf(1, 1)))
+	var workers sync.WaitGroup
+	var done atomic.Bool
+	workers.Go(func() {
+		for !done.Load() {
+			b.closeUnused()
+		}
+	})
+	for range 20_000 {
+		n := b.node("f")
+		require.NoError(t, n.inode.use(hdd.ForRead, func(hdd.Handle) error { return nil }))
+		b.Forget(n, 1)
+	}
+	done.Store(true)
+	workers.Wait()
+	require.Zero(t, b.machine.OpenHandles())
+}
+
+func TestADirectoryOnSMBIsRenamedWhileSlowReadsKeepComing(t *testing.T) {
+	m := fake.New(fake.Options{Personality: fake.SMB, FreshStats: true})
+	b := mountBench(t, m, blockcache.Config{WritePolicy: blockcache.Around})
+	b.mkdir("d")
+	f := b.create("d/f", blocksOf(1, 1))
+	var link sync.Mutex
+	m.SetHook(func(c fake.Call) error {
+		if c.Op == "ReadAt" && c.Device == fake.Backing {
+			link.Lock()
+			defer link.Unlock()
+			time.Sleep(20 * time.Millisecond)
+		}
+		return nil
+	})
+	var readers sync.WaitGroup
+	var done atomic.Bool
+	for range 4 {
+		readers.Go(func() {
+			for !done.Load() {
+				assert.NoError(t, f.inode.use(hdd.ForRead, func(h hdd.Handle) error {
+					_, err := h.ReadAt(make([]byte, 1), 0)
+					return err
+				}))
+			}
+		})
+	}
+	time.Sleep(50 * time.Millisecond)
+	b.rename("d", "e")
+	done.Store(true)
+	readers.Wait()
+	require.NoError(t, b.Close(nil))
+}
+
+func TestAFileOnALocalDiskCanBeOpenedAfterItWasReplaced(t *testing.T) {
+	b := newBench(t, blockcache.Flush)
+	b.Serve(Kernel{ReportsOpens: true})
+	old := b.create("f", []byte("old"))
+	b.create("g", nil)
+	b.rename("g", "f")
+	for range 2 {
+		require.NoError(t, b.Opened(old))
+		requireReads(t, b, old, []byte("old"))
+		b.Closed(old)
+	}
+}
+
+func TestAFileThatIsOpenedDuringItsReplacementIsKept(t *testing.T) {
+	onShares(t, func(t *testing.T, b *bench) {
+		require.NoError(t, b.machine.WriteFile("doc", blocksOf(1, 2)))
+		old := b.node("doc")
+		b.create("doc.tmp", blocksOf(2, 1))
+		opened := make(chan error)
+		b.machine.Once(fake.Flash, "Sync", func() error {
+			go func() { opened <- b.Opened(old) }()
+			for counted := false; !counted; runtime.Gosched() {
+				b.mu.Lock()
+				counted = old.inode.opens > 0
+				b.mu.Unlock()
+			}
+			return nil
+		})
+		b.rename("doc.tmp", "doc")
+		require.NoError(t, <-opened)
+		requireReads(t, b, old, blocksOf(1, 2))
+	})
 }

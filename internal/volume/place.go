@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/hybridfs/hybridfs/blockcache"
@@ -12,7 +13,8 @@ import (
 
 // This file makes sure that recovery has the right disks before it, or takes the user's word for a copy.
 
-const adoptAdvice = "if it is gone for good or was copied, run `hybridfs recover --adopt`"
+// ErrUnrecognised is returned by Open for a backing without stable identities that may be another disk.
+var ErrUnrecognised = errors.New("backing does not look like the directory that the dirty data belongs to")
 
 // sameFile leaves out the number of a nested file system, which may change from one boot to the next.
 func sameFile(a, b hdd.Identity) bool {
@@ -51,7 +53,8 @@ func (r *recovery) checkNested(f *foundFile) error {
 			return nil
 		}
 	}
-	return errors.New("it lies on a file system nested in backing that is not mounted; mount that first, or " + adoptAdvice)
+	return errors.New("it lies on a file system nested in backing that is not mounted; mount that first; " +
+		"if it is gone for good or was copied, run `hybridfs recover --adopt`")
 }
 
 // landmark is an entry of the root by which a directory without a stable identity is known again.
@@ -75,44 +78,38 @@ func (r *recovery) visitLandmarks() (present, unchanged bool, err error) {
 		if err != nil {
 			return false, false, err
 		}
-		// A server may round the same time in another way now.
-		if present = present || found; found && max(attr.Mtime.Sec-mark.mtime.Sec, mark.mtime.Sec-attr.Mtime.Sec) <= 1 && (attr.Mtime == mark.mtime || attr.Mtime.Nsec == 0 || mark.mtime.Nsec == 0) {
+		if present = present || found; found && attr.Mtime.SameRounded(mark.mtime) {
 			return true, true, nil
 		}
 	}
 	return present, false, nil
 }
 
-// recognise refuses a directory that only has the path of ours, if dirty data is at stake. It
-// takes one in which anything is as we left it, and one that later edits alone can explain.
+// recognise refuses a directory that only has the path of ours, if dirty data is at stake.
+// Inode numbers promise nothing here, but one that is the same after all is a good sign.
 func (r *recovery) recognise() error {
+	// Many file systems give every root the same small number.
+	const mostRootNumbers = 2
+	root := r.root.identity.Inode
+	sameNumber := root > mostRootNumbers && root == decodeOwner(r.cache.Owner()).identity.Inode
 	var stranger string
-	dirty := false
 	for _, f := range r.files {
 		if f.file == nil || f.held || f.identity.Stable() || !f.file.HoldsData() || f.is(flagVolatile) {
 			continue
-		}
-		// An edit moves the mtime forward. We may have set it back ourselves.
-		known, _ := f.file.Known()
-		owed, _ := f.file.Overlay(hdd.Attr{})
-		if dirty = true; len(f.at) > 0 && !f.foreign {
+		} else if len(f.at) > 0 && !f.foreign {
 			return nil
-		} else if len(f.at) == 0 || f.attr.Mtime.Sec < min(known.Mtime.Sec, owed.Mtime.Sec)-1 {
-			stranger = f.anyPath()
 		}
+		stranger, sameNumber = f.anyPath(), sameNumber || len(f.at) > 0 && f.attr.ID.Inode == f.identity.Inode
 	}
-	if !dirty || !r.root.vague || r.opts.Adopt || len(r.revoked) > 0 {
+	if stranger == "" || !r.root.vague || r.opts.Adopt || len(r.revoked) > 0 {
 		return nil
 	}
 	present, unchanged, err := r.visitLandmarks()
-	if err != nil || unchanged || stranger == "" && (present || len(r.landmarks.list) == 0) {
+	if err != nil || unchanged || sameNumber && (present || len(r.landmarks.list) == 0) {
 		return err
 	}
-	if stranger == "" {
-		stranger = r.landmarks.list[0].name
-	}
-	return fmt.Errorf("%s does not look like the directory that the dirty data belongs to: %q is missing or older, and nothing is as it was left; "+
-		"mount the right disk or share, or %s", r.opts.BackingPath, stranger, adoptAdvice)
+	return fmt.Errorf("%w: in %s, neither %q nor anything else is as it was left; mount the right disk or share; "+
+		"if this is the right one or a copy of it, run `hybridfs recover --adopt`", ErrUnrecognised, r.opts.BackingPath, stranger)
 }
 
 // takeLandmarks notes some entries of the root, unless those that it has still serve.
@@ -140,11 +137,18 @@ func (r *recovery) takeLandmarks() {
 	}
 }
 
-// adopt finds a file in a copy of backing, where it has another identity. It takes only one that is as we left it.
+// adopt finds a dirty file in a copy of backing, where it has another identity. It takes only one that
+// is as we left it. Changes to the names of other files are not replayed: nothing tells those apart.
 func (r *recovery) adopt(f *foundFile) error {
 	if len(f.at) > 0 || f.held {
 		return nil
+	} else if f.file == nil || f.deleted() {
+		if f.is(flagMoved) {
+			r.log.Warn("the copy may lack a late change to a name", "file", f.anyPath())
+		}
+		return nil
 	}
+	candidates := map[hdd.Identity]string{}
 	for _, path := range slices.Concat(f.wants, f.formers) {
 		l, attr, found, err := r.stat(path)
 		if err != nil {
@@ -152,24 +156,21 @@ func (r *recovery) adopt(f *foundFile) error {
 		} else if !found || !attr.IsRegular() || r.owners[path] != nil {
 			continue
 		}
-		ours := f.parting != nil && !f.parting.differs(attr)
-		if f.file != nil {
-			changed, err := r.changedByOthers(f, l, attr)
-			if ours = !changed; err != nil {
-				return err
-			}
-			f.differs = f.differs || changed
+		changed, err := r.changedByOthers(f, l, attr)
+		if f.differs = true; err != nil {
+			return err
+		} else if !changed {
+			candidates[attr.ID] = path
 		}
-		if !ours {
-			continue
-		}
-		if f.identity = attr.ID; !attr.ID.Stable() {
-			f.flags, f.wants, f.formers = 0, []string{path}, nil
+	}
+	if found := slices.Collect(maps.Keys(candidates)); len(found) == 1 {
+		if f.identity = found[0]; !f.identity.Stable() {
+			f.flags, f.wants, f.formers = 0, []string{candidates[f.identity]}, nil
 		}
 		return r.find(f)
 	}
 	// A file that is newer than the copy is made anew, if the cache has all of it.
-	if f.file != nil && !f.deleted() && f.mode != 0 && !f.is(flagCreated) {
+	if !f.differs && f.mode != 0 && !f.is(flagCreated) {
 		if known, _ := f.file.Known(); known.Size == 0 {
 			f.flags, f.mtime = f.flags&^flagVolatile|flagMoved|flagCreated, known.Mtime
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
@@ -16,8 +17,10 @@ type departure struct {
 	inode *inode
 	// last is set if the file has no other name.
 	last bool
-	// held is set if the file is kept open for a program.
-	held bool
+	// replaced is set if another file takes the name.
+	replaced bool
+	// held is set if the file is kept open for a program, and preserved if it was read into the cache instead.
+	held, preserved bool
 }
 
 // depart looks up the name, and keeps its file open if an application may still be using it.
@@ -26,46 +29,59 @@ func (v *Volume) depart(l link, replaced bool) (*departure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &departure{link: l, inode: in, last: in.isDir() || attr.Nlink <= 1 && !in.hasOtherName(l)}
+	d := &departure{link: l, inode: in, replaced: replaced, last: in.isDir() || attr.Nlink <= 1 && !in.hasOtherName(l)}
 	if err := d.serveUnmetLinks(); err != nil {
 		v.release(in)
 		return nil, err
+	}
+	v.mu.Lock()
+	in.leaving++
+	v.mu.Unlock()
+	v.awaitEmptied(in)
+	if err := d.keep(); err != nil {
+		d.end()
+		return nil, err
+	}
+	return d, nil
+}
+
+// keep sees to it that a program can go on using the file. It is called again just before the removal, for one that has come since.
+func (d *departure) keep() error {
+	if d == nil || d.held || d.preserved {
+		return nil
+	}
+	v, in := d.inode.volume, d.inode
+	v.mu.Lock()
+	needed := len(in.links) == 1 && in.mayBeOpen()
+	v.mu.Unlock()
+	if !needed {
+		return nil
+	} else if d.replaced && in.quirks.Has(hdd.OpenBarsRename) {
+		d.preserve()
+		return nil
 	}
 	accesses := []hdd.Access{hdd.ForWrite, hdd.ForRead, hdd.ForPath}
 	if in.file == nil {
 		accesses = accesses[2:]
 	}
-	v.mu.Lock()
-	in.leaving++
-	needed := len(in.links) == 1 && in.mayBeOpen()
-	v.mu.Unlock()
-	v.awaitEmptied(in)
-	if needed && replaced && in.quirks.Has(hdd.OpenBarsRename) {
-		needed = false
-		d.preserve()
-	}
 	for _, access := range accesses {
-		if !needed {
-			break
-		}
 		// A file that cannot be opened for so much cannot be in use for so much either.
-		if _, err = in.Acquire(access); err == nil {
+		if _, err := in.Acquire(access); err == nil {
 			v.descriptors.Hold(&in.descriptor, true)
 			in.Release()
 			d.held = true
 			break
 		} else if !refused(err) {
-			d.end()
-			return nil, err
+			return err
 		}
 	}
-	return d, nil
+	return nil
 }
 
 // preserve reads a file that cannot stay open into the cache, if it is small enough. Its readers get ESTALE for what is not there.
 func (d *departure) preserve() {
 	v, file := d.inode.volume, d.inode.file
-	if file != nil && file.Size() <= int64(v.Layout().Capacity)*blockBytes/8 {
+	if d.preserved = true; file != nil && file.Size() <= int64(v.Layout().Capacity)*blockBytes/8 {
 		_ = file.Warm(context.Background(), func(int64) {})
 	}
 }
@@ -114,7 +130,7 @@ func (d *departure) made(dead *[]*inode) {
 	v, in := d.inode.volume, d.inode
 	v.unbind(d.link, dead)
 	if d.last {
-		in.unlinked = true
+		in.unlinked, in.kept = true, d.held || d.preserved
 		v.retire(in, dead)
 		if d.held && in.file != nil && (in.vague || in.quirks.Has(hdd.OpenKeepsName)) {
 			v.ghosts = append(v.ghosts, ghost{d.link, in})
@@ -185,26 +201,8 @@ func (v *Volume) remove(l link, call func(hdd.Handle, string) error, wantDir boo
 	} else if !in.isDir() && wantDir {
 		return syscall.ENOTDIR
 	}
-	unlink := func(dir hdd.Handle) error {
-		unbar, err := v.bar(d.inTheWay())
-		if err != nil {
-			return err
-		}
-		defer unbar()
-		if err = call(dir, l.name); err == nil {
-			v.update(d.made)
-		}
-		return err
-	}
 	apply := func() error {
-		return onceClosed(func() error {
-			return in.touch(func() (hdd.Attr, error) {
-				if err := l.dir.use(hdd.ForPath, unlink); err != nil || d.last {
-					return hdd.Attr{}, err
-				}
-				return in.statForTouch(), nil
-			})
-		})
+		return onceClosed(func(patience time.Duration) error { return d.remove(call, patience) })
 	}
 	if path, ok := v.pathOf(l); ok && v.journaling && in.file != nil && !in.vague {
 		if err = v.removeLogged(d, path, apply); !errors.Is(err, errNotLoggable) {
@@ -219,6 +217,31 @@ func (v *Volume) remove(l link, call func(hdd.Handle, string) error, wantDir boo
 		v.pinDirectory(in.identity, false)
 	}
 	return err
+}
+
+// remove takes the name away in backing.
+func (d *departure) remove(call func(hdd.Handle, string) error, patience time.Duration) error {
+	v, in := d.inode.volume, d.inode
+	if err := d.keep(); err != nil {
+		return err
+	}
+	return in.touch(func() (hdd.Attr, error) {
+		err := d.dir.use(hdd.ForPath, func(dir hdd.Handle) error {
+			unbar, err := v.bar(d.inTheWay(), patience)
+			if err != nil {
+				return err
+			}
+			defer unbar()
+			if err = call(dir, d.name); err == nil {
+				v.update(d.made)
+			}
+			return err
+		})
+		if err != nil || d.last {
+			return hdd.Attr{}, err
+		}
+		return in.statForTouch(), nil
+	})
 }
 
 func (v *Volume) removeLogged(d *departure, path string, apply func() error) error {

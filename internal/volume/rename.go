@@ -4,6 +4,7 @@ import (
 	"errors"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -164,7 +165,10 @@ func below(path, top string) (string, bool) {
 
 func (r *rename) apply() error { return onceClosed(r.tryToApply) }
 
-func (r *rename) tryToApply() error {
+func (r *rename) tryToApply(patience time.Duration) error {
+	if err := r.target.keep(); err != nil {
+		return err
+	}
 	second := r.other
 	if r.target != nil && !r.target.last {
 		second = r.target.inode
@@ -172,7 +176,7 @@ func (r *rename) tryToApply() error {
 	return second.touch(func() (hdd.Attr, error) {
 		err := r.source.touch(func() (hdd.Attr, error) {
 			if err := r.from.dir.use(hdd.ForPath, func(from hdd.Handle) error {
-				return r.to.dir.use(hdd.ForPath, func(to hdd.Handle) error { return r.swap(from, to) })
+				return r.to.dir.use(hdd.ForPath, func(to hdd.Handle) error { return r.swap(from, to, patience) })
 			}); err != nil {
 				return hdd.Attr{}, err
 			}
@@ -185,14 +189,14 @@ func (r *rename) tryToApply() error {
 	})
 }
 
-func (r *rename) swap(from, to hdd.Handle) error {
+func (r *rename) swap(from, to hdd.Handle, patience time.Duration) error {
 	r.moving.Lock()
 	defer r.moving.Unlock()
 	open := r.target.inTheWay()
 	if r.source.isDir() && r.source.quirks.Has(hdd.OpenBarsRename) {
 		open = append(open, r.subtree(r.source)...)
 	}
-	unbar, err := r.bar(open)
+	unbar, err := r.bar(open, patience)
 	if err != nil {
 		return err
 	}
