@@ -69,9 +69,12 @@ func (h *osHandle) StatAt(name string) (attr Attr, err error) {
 func (h *osHandle) openPath(name string) (fd int, err error) {
 	err = h.disk.lender.try(func() error {
 		// Only with O_DIRECTORY does O_PATH enter an automount, such as a child export of NFS.
-		if fd, err = openAt(h.fd, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_DIRECTORY, 0); errors.Is(err, unix.ENOTDIR) {
-			fd, err = openAt(h.fd, name, unix.O_PATH|unix.O_NOFOLLOW, 0)
+		if h.disk.mounts.networked.Load() {
+			if fd, err = openAt(h.fd, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_DIRECTORY, 0); !errors.Is(err, unix.ENOTDIR) {
+				return err
+			}
 		}
+		fd, err = openAt(h.fd, name, unix.O_PATH|unix.O_NOFOLLOW, 0)
 		return err
 	}, toSearch, h.fd)
 	return fd, err

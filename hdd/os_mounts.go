@@ -6,6 +6,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
@@ -71,6 +72,8 @@ type mountKey struct{ device, mount uint64 }
 type mountTable struct {
 	root   *fileSystem
 	rootFD int
+	// networked is set once any of them may have automounts.
+	networked atomic.Bool
 
 	mu     sync.RWMutex
 	nested map[mountKey]*fileSystem
@@ -78,16 +81,17 @@ type mountTable struct {
 
 func (t *mountTable) init(rootFD int, st *unix.Statx_t) (err error) {
 	t.rootFD, t.nested = rootFD, map[mountKey]*fileSystem{}
-	t.root, _, err = probe(rootFD, st)
+	t.root, _, err = t.probe(rootFD, st)
 	return err
 }
 
-func probe(fd int, st *unix.Statx_t) (*fileSystem, unix.Fsid, error) {
+func (t *mountTable) probe(fd int, st *unix.Statx_t) (*fileSystem, unix.Fsid, error) {
 	var info unix.Statfs_t
 	if err := uninterrupted(func() error { return unix.Fstatfs(fd, &info) }); err != nil {
 		return nil, unix.Fsid{}, err
 	}
 	fs := &fileSystem{traits: knownTraits[uint32(info.Type)], device: deviceOf(st)}
+	t.networked.CompareAndSwap(false, fs.quirks.Has(OpenKeepsName))
 	if fs.stableInodes {
 		// A sandbox may forbid the call. Any other failure must not change what Birth is made of.
 		_, err := exportHandle(fd, "")
@@ -111,7 +115,7 @@ func (t *mountTable) find(st *unix.Statx_t) *fileSystem {
 // add numbers a nested file system by its own id. One that has none, or is a
 // clone of another that is still mounted, is numbered by where it is mounted.
 func (t *mountTable) add(fd int, st *unix.Statx_t) (*fileSystem, error) {
-	fs, fsid, err := probe(fd, st)
+	fs, fsid, err := t.probe(fd, st)
 	if err != nil {
 		return nil, err
 	}
