@@ -3,7 +3,6 @@ package blockcache
 import (
 	"bytes"
 	"encoding/hex"
-	"errors"
 	"math/rand/v2"
 	"slices"
 	"syscall"
@@ -242,32 +241,6 @@ func TestDamageToTheLastCommitIsNoticedAfterAPowerCut(t *testing.T) {
 	requireSame(t, blocksOf(1, 2), after.read("good"))
 	_, err := after.file("bad").Read(make([]byte, 2*blockSize), 0)
 	require.ErrorIs(t, err, syscall.EIO)
-}
-
-func TestAVictimIsNotFreeWhileItsCommitIsUnderWay(t *testing.T) {
-	b := newBench(t, configFor(t, "lru", Persist))
-	f := b.seed("f", nil)
-	b.write("f", blocksOf(1, 2*b.layout.Pages), 0)
-	b.barrier("f")
-	s, _ := f.index.get(0)
-	victim, _ := b.locate(s)
-	b.costs.remove(victim)
-	_, err := b.empty(victim, false)
-	require.NoError(t, err)
-	var image *fake.Machine
-	b.machine.Once(fake.Flash, "Sync", func() error {
-		// Other writers may fill every container that is on offer now, and the SSD may keep just their writes.
-		image = b.machine.PowerCut(0)
-		var errs []error
-		for b.free.Len() > 0 {
-			id, _ := b.free.Take()
-			defer b.free.Put(id, 0)
-			errs = append(errs, image.Store().WriteAt(blocksOf(9, b.layout.Pages), storeOffset(b.slotOf(&b.containers[id], 0))))
-		}
-		return errors.Join(append(errs, image.Store().Sync())...)
-	})
-	require.NoError(t, b.Commit())
-	requireSame(t, blocksOf(1, 2*b.layout.Pages), mountBench(t, image, b.cfg).read("f"))
 }
 
 func TestAReadWaitsForTheWriteThatStampedTheFile(t *testing.T) {

@@ -128,14 +128,25 @@ func TestAVictimIsNotFreeUntilItsCommitIsDurable(t *testing.T) {
 	b.costs.remove(victim)
 	_, err := b.empty(victim, false)
 	require.NoError(t, err)
-	// Overwrite every container that is on offer.
-	for b.free.Len() > 0 {
-		id, _ := b.free.Take()
-		defer b.free.Put(id, 0)
-		require.NoError(t, b.flash.WriteAt(blocksOf(9, b.layout.Pages), storeOffset(b.slotOf(&b.containers[id], 0))))
+	var images []*fake.Machine
+	// Other writers may fill every container that is on offer, and the SSD may keep just their writes.
+	overwriteAndCut := func() error {
+		image := b.machine.PowerCut(0)
+		for b.free.Len() > 0 {
+			id, _ := b.free.Take()
+			defer b.free.Put(id, 0)
+			require.NoError(t, image.Store().WriteAt(blocksOf(9, b.layout.Pages), storeOffset(b.slotOf(&b.containers[id], 0))))
+		}
+		images = append(images, image)
+		return image.Store().Sync()
 	}
-	require.NoError(t, b.flash.Sync())
-	requireSame(t, blocksOf(1, 2*b.layout.Pages), b.afterPowerCut(0).read("f"))
+	require.NoError(t, overwriteAndCut())
+	b.machine.Once(fake.Flash, "Sync", overwriteAndCut)
+	require.NoError(t, b.Commit())
+	require.Len(t, images, 2, "before the commit, and while it is under way")
+	for _, image := range images {
+		requireSame(t, blocksOf(1, 2*b.layout.Pages), mountBench(t, image, b.cfg).read("f"))
+	}
 }
 
 // With write-back far behind, every sealed container ends up full of dirty blocks, and all the slack is in open buckets.

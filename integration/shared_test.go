@@ -246,6 +246,7 @@ func TestANestedFileSystemThatIsLateGetsItsDirtyData(t *testing.T) {
 	m.Start()
 	m.Stop()
 	requireContent(t, disk+"/f", noise(1, 3*block))
+	require.Contains(t, m.Log(), "files_to_write_back=1", "the log says what the recovery did")
 }
 
 func TestACopyOfBackingIsAdoptedAtTheUsersWord(t *testing.T) {

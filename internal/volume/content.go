@@ -145,7 +145,7 @@ func (v *Volume) modify(n *Node, what target, bytes int64, change func(flags blo
 		return err
 	}
 	defer in.gate.RUnlock()
-	if v.opts.Cache.WritePolicy.Absorbs() && !(v.claimSpace(in, bytes) && v.claimQuota(in, bytes)) {
+	if v.opts.Cache.WritePolicy.Absorbs() && (!v.claimSpace(in, bytes) || !v.claimQuota(in, bytes)) {
 		flags |= blockcache.Direct
 	}
 	if what == toContent {

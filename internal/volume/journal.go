@@ -295,4 +295,3 @@ func (v *Volume) created(l link, in *inode, attr hdd.Attr, chowned bool) {
 		}
 	}
 }
-
