@@ -25,6 +25,6 @@ for stage in ${STAGES//,/ }; do
 done
 echo "END $ending"
 if [[ $ending == shutdown ]]; then
-	exec systemctl --no-block poweroff
+	exec systemctl --no-block --job-mode=replace-irreversibly start poweroff.target
 fi
 sleep infinity
