@@ -80,6 +80,8 @@ make_disks() (
 	mkdir -p nas/{nfs4,nfs3,squash,smb}
 	chown nobody:nogroup nas/squash
 	mkfs.ext4 -L nas -d nas nas.img 2G
+	# Samba rounds all times to seconds if those of the root of the share have no fraction, and mkfs leaves none.
+	debugfs -w -R "set_inode_field /smb mtime_extra 4000" nas.img
 	mkfs.ext4 -L ssd ssd.img 4G
 	truncate -s 1G {xfs,btrfs,exfat}.img
 	mkfs.xfs -L xfs xfs.img

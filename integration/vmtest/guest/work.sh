@@ -48,7 +48,7 @@ steps() {
 }
 
 work_on_mount() {
-	local listing list
+	local listing list program
 	describe 1s noauto
 	add_child "$stored" $((200 + index))
 	check "mount through fstab" mount "$point" || return
@@ -58,7 +58,7 @@ work_on_mount() {
 		judged "${list[*]}" steps "${list[@]}"
 	fi
 	if selected programs; then
-		judged "git rsync sqlite" steps git rsync sqlite
+		for program in git rsync sqlite; do judged "$program" step "$program"; done
 	fi
 	if selected data; then
 		list=(scribble)
