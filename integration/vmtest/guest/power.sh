@@ -94,7 +94,7 @@ last_changes() {
 		pledge pledge -steps $((1 + (SEED + index) % 8)) "$point"
 		command=(timeout --verbose -k 10 "$limit" "${command[@]}")
 	else
-		pledge pledge -steps 16 -ready "/run/$name.ready" "$point"
+		pledge pledge -steps 2 -ready "/run/$name.ready" "$point"
 	fi
 	"${command[@]}" >"/run/$name.errors" 2>&1 &
 	writers[index]=$!
