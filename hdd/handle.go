@@ -64,6 +64,9 @@ const (
 	// WritesKeepTime is set on SMB, where a write need not move the mtime, and closing
 	// may. Only a time that was set after the last write is sure to stay.
 	WritesKeepTime
+	// SyncsNamesByFile is set on SMB, where syncing a directory does nothing. A server that loses
+	// power may lose a file's new name, unless the file is synced through a handle that can write.
+	SyncsNamesByFile
 	// AppendOnly is set on a file that takes writes only at its end.
 	AppendOnly
 )

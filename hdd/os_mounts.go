@@ -34,7 +34,7 @@ const (
 	gfs2Magic = 0x01161970
 )
 
-const smbQuirks = OpenKeepsName | OpenBarsRename | WritesKeepTime
+const smbQuirks = OpenKeepsName | OpenBarsRename | WritesKeepTime | SyncsNamesByFile
 
 // knownTraits trusts no identity on FUSE, SMB, 9p and FAT, which
 // may make inode numbers up, or on overlayfs, where the first write to a lower file

@@ -86,7 +86,7 @@ func (v *Volume) locate(in *inode, what target) error {
 			break
 		}
 		j.mu.Unlock()
-		if err := v.checkpoint(); err != nil {
+		if _, err := v.checkpointWith(nil, sparingCarriers); err != nil {
 			return err
 		}
 	}
@@ -97,7 +97,9 @@ func (v *Volume) locate(in *inode, what target) error {
 	v.prove(in)
 	r := v.recordOf(in)
 	if r.writable, r.touchable = r.writable || writable, true; v.notable(r) {
-		r.noted = true
+		if r.noted = true; in.unborn {
+			r.flags |= flagVolatile // no barrier has covered it
+		}
 		v.put(nil, r)
 	}
 	return nil

@@ -61,7 +61,7 @@ func (d disk) syncFiles(files []blockcache.Backing, handles []hdd.Handle) []erro
 	var errs []error
 	var namesErr error
 	if needsNames {
-		errs, namesErr = d.checkpointWith(handles)
+		errs, namesErr = d.checkpointWith(handles, everything)
 	} else {
 		errs = d.opts.Disk.SyncEach(handles)
 	}
@@ -70,12 +70,25 @@ func (d disk) syncFiles(files []blockcache.Backing, handles []hdd.Handle) []erro
 		if errs[i] = cmp.Or(errs[i], d.syncOtherHandles(b, handles[i])); errs[i] == nil && namesErr != nil {
 			errs[i] = fmt.Errorf("%w: %w", blockcache.ErrNamesUnsynced, namesErr)
 		}
-		if in, ok := b.(*inode); ok && errs[i] == nil {
+		if in, ok := b.(*inode); ok && errs[i] == nil && in.syncedBy(handles[i]) {
 			synced = append(synced, in)
 		}
 	}
 	d.markSynced(synced, upTo)
 	return errs
+}
+
+// syncedBy reports whether a sync of h leaves a checkpoint nothing to do for the file. For one that
+// carries its name, h must be able to write; and in persist, only a checkpoint makes its note a promise.
+func (in *inode) syncedBy(h hdd.Handle) bool {
+	if !in.carriesItsName() {
+		return true
+	}
+	writer := in.volume.descriptors.Cached(&in.descriptor, hdd.ForWrite)
+	if writer != nil {
+		in.Release()
+	}
+	return writer == h && !in.volume.logSuffices()
 }
 
 // namesUnsynced reports whether a power cut could still change how the inode is reached. The caller holds journal.mu.
@@ -94,7 +107,7 @@ func (v *Volume) markSynced(inodes []*inode, upTo stamp) {
 	for _, in := range inodes {
 		if _, listed := j.unsynced[in]; listed && in.altered <= upTo {
 			delete(j.unsynced, in)
-			in.unlogged = 0
+			in.unlogged, in.unborn = 0, false
 			done = append(done, in)
 		}
 	}
@@ -104,18 +117,29 @@ func (v *Volume) markSynced(inodes []*inode, upTo stamp) {
 
 // checkpoint makes every change to names and attributes so far durable on backing.
 func (v *Volume) checkpoint() error {
-	_, err := v.checkpointWith(nil)
+	_, err := v.checkpointWith(nil, everything)
 	return err
 }
 
+// checkpointScope says whether a checkpoint also syncs the files that carry their names, each of which costs the server a sync.
+type checkpointScope bool
+
+const (
+	everything      checkpointScope = true
+	sparingCarriers checkpointScope = false
+)
+
 // checkpointWith also syncs the handles, and returns each one's error apart from the checkpoint's.
 // Checkpoints may overlap: the disk's journal then commits them together.
-func (v *Volume) checkpointWith(extra []hdd.Handle) ([]error, error) {
+func (v *Volume) checkpointWith(extra []hdd.Handle, scope checkpointScope) ([]error, error) {
 	j := &v.journal
 	j.mu.Lock()
 	upTo := j.now()
 	j.begun = upTo
 	inodes := slices.Collect(maps.Keys(j.unsynced))
+	if scope == sparingCarriers {
+		inodes = slices.DeleteFunc(inodes, (*inode).carriesItsName)
+	}
 	slices.SortFunc(inodes, func(a, b *inode) int { return cmp.Or(cmp.Compare(a.altered, b.altered), cmp.Compare(a.ino, b.ino)) })
 	for _, in := range inodes {
 		v.hold(in)
@@ -188,7 +212,14 @@ func (in *inode) openToSync() (h hdd.Handle, done func(), err error) {
 	}
 	in.volume.moving.RLock()
 	defer in.volume.moving.RUnlock()
-	h, closed, err := in.volume.descriptors.OpenApart(&in.descriptor, func() (hdd.Handle, error) { return in.open(hdd.ForRead) })
+	h, closed, err := in.volume.descriptors.OpenApart(&in.descriptor, func() (hdd.Handle, error) {
+		if in.carriesItsName() {
+			if h, err := in.open(hdd.ForWrite); !refused(err) {
+				return h, err
+			}
+		}
+		return in.open(hdd.ForRead)
+	})
 	return h, func() {
 		_ = h.Close() // nothing was written through it
 		closed()
@@ -206,7 +237,7 @@ func (v *Volume) retireNames(upTo stamp) {
 		if r.is(flagCreated) && r.created <= upTo {
 			r.flags &^= flagCreated
 		}
-		if r.volatileUntil <= upTo {
+		if r.volatileUntil <= upTo && (r.inode == nil || !r.inode.unborn) {
 			r.flags &^= flagVolatile
 		}
 		if r.altered <= upTo {

@@ -68,6 +68,8 @@ type inode struct {
 
 	// Guarded by journal.mu.
 	record *record
+	// unborn is set on a new file that carriesItsName, until it is synced.
+	unborn bool
 	// parted is the record of a deleted file, while that says how the file was left.
 	parted *record
 	// named and altered are the journal's stamps of the last changes to its names and to itself.

@@ -216,6 +216,9 @@ func (j *journal) settled() bool {
 	return len(j.records)+len(j.unsynced) == 0
 }
 
+// carriesItsName reports whether only a sync of the file itself makes its name durable.
+func (in *inode) carriesItsName() bool { return in.file != nil && in.quirks.Has(hdd.SyncsNamesByFile) }
+
 // changedNames records a change to names that no note holds. in may be nil.
 func (v *Volume) changedNames(reason string, in *inode, dirs ...*inode) {
 	j := &v.journal
@@ -225,6 +228,10 @@ func (v *Volume) changedNames(reason string, in *inode, dirs ...*inode) {
 	v.touch(at, dirs...)
 	if in != nil {
 		in.named = at
+		if in.carriesItsName() && !v.isUnlinked(in) {
+			v.touch(at, in)
+			in.unlogged = at
+		}
 	}
 	// Without notes, a regular file's name concerns only its own barrier and its directory's.
 	if v.journaling || in == nil || in.file == nil {
@@ -287,6 +294,7 @@ func (v *Volume) created(l link, in *inode, attr hdd.Attr, chowned bool) {
 			v.put(nil, r)
 		}
 	}
+	in.unborn = in.carriesItsName()
 	j.mu.Unlock()
 	if !logged {
 		v.changedNames(slowNames, in, l.dir)

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"errors"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -241,5 +242,32 @@ func TestAFileThatIsOpenedDuringItsReplacementIsKept(t *testing.T) {
 		b.rename("doc.tmp", "doc")
 		require.NoError(t, <-opened)
 		requireReads(t, b, old, blocksOf(1, 2))
+	})
+}
+
+// Samba syncs no directory, and a flush needs a handle that can write.
+func TestOnSMBABarrierSyncsAFileForTheSakeOfItsName(t *testing.T) {
+	underWriteBack(t, func(t *testing.T, writes blockcache.WritePolicy) {
+		m := fake.New(fake.Options{Personality: fake.SMB, FreshStats: true})
+		b := mountBench(t, m, blockcache.Config{WritePolicy: writes, WritebackDelay: time.Hour, Manual: true})
+		synced := false
+		m.SetHook(func(c fake.Call) error {
+			synced = synced || c.Device == fake.Backing && c.Effect == fake.Syncs && !c.Directory
+			return nil
+		})
+		f := b.create("tmp", []byte("data"))
+		require.False(t, synced, "a write alone costs the server no sync")
+
+		lost := m.Kill()
+		require.NoError(t, errors.Join(b.cache.Commit(), lost.Outsider().Root().Unlink("tmp")))
+		require.Nil(t, mountBench(t, withCache(t, lost, m), b.opts.Cache).find("tmp"), "nothing was promised, so nothing is set aside")
+
+		require.NoError(t, b.Sync(f))
+		require.True(t, synced)
+		require.NoError(t, b.Flush(t.Context(), f, nil))
+		synced = false
+		b.rename("tmp", "moved")
+		require.NoError(t, b.Sync(f))
+		require.True(t, synced)
 	})
 }

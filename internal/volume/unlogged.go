@@ -226,7 +226,9 @@ func (v *Volume) straightenNotes(inodes []*inode) {
 			if v.locateRecord(r); len(r.wants) == 0 {
 				r.wants = before
 			}
-			r.flags &^= flagVolatile
+			if !in.unborn {
+				r.flags &^= flagVolatile
+			}
 			v.put(nil, r)
 		}
 		j.mu.Unlock()

@@ -113,7 +113,7 @@ var personalities = [...]traits{
 	NFS:   {name: "nfs", lacks: KeepSize | ZeroRange | NoReplace | Exchange, quirks: hdd.OpenKeepsName},
 	SMB: {
 		name: "smb", lacks: Symlinks | SpecialFiles | Owners | Exchange,
-		quirks: hdd.OpenKeepsName | hdd.OpenBarsRename | hdd.WritesKeepTime, granularity: time.Second, unstableInodes: true,
+		quirks: hdd.OpenKeepsName | hdd.OpenBarsRename | hdd.WritesKeepTime | hdd.SyncsNamesByFile, granularity: time.Second, unstableInodes: true,
 	},
 	ExFAT: {name: "exfat", lacks: ^NoReplace, granularity: 10 * time.Millisecond, unstableInodes: true},
 }
