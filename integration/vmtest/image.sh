@@ -19,7 +19,7 @@ fi
 packages=(
 	linux-image-amd64 systemd-sysv udev kmod netbase procps
 	nfs-kernel-server nfs-common samba cifs-utils
-	fuse3 attr git rsync sqlite3
+	e2fsprogs quota fuse3 attr git rsync sqlite3
 )
 
 root=$dir/root

@@ -7,7 +7,7 @@
 set -euo pipefail
 cd "$(dirname "$0")"
 
-all_phases="everyday programs data cuts shutdown"
+all_phases="everyday programs data quota cuts shutdown"
 all_fs="nfs4 nfs3 squash smb exfat xfs btrfs"
 : "${PHASES:=$all_phases}" "${FS:=$all_fs}" "${POLICIES:=flush persist}" "${REBOOTS:=2}" "${SEED:=$RANDOM}"
 : "${FSX:=}" "${DEB:=}"
@@ -154,6 +154,9 @@ boots=0
 stages=(install_package)
 if selected everyday || selected programs || selected data; then
 	stages+=(work)
+fi
+if selected quota; then
+	stages+=(quota)
 fi
 if selected cuts; then
 	for round in $(seq "$REBOOTS"); do

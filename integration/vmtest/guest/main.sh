@@ -7,6 +7,7 @@ shopt -s nullglob
 cd /vmtest || exit
 . ./mounts.sh
 . ./work.sh
+. ./quota.sh
 . ./power.sh
 
 install_package() {
