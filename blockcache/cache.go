@@ -130,6 +130,8 @@ type commitState struct {
 	notes     map[noteKey]*notePart
 	noteBytes int
 	lastNote  commitNo
+	// rebound is the last commit in which a logged file lost its identity.
+	rebound commitNo
 
 	// lastAlive is the time in the last commit of the mount before.
 	lastAlive hdd.Time

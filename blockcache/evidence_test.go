@@ -31,6 +31,10 @@ var writeBacks = map[string]func(b *bench){
 		b.write("f", noise(2, 64*blockSize), 0)
 	},
 	"cut through a sector": func(b *bench) { require.NoError(b.t, b.file("f").Truncate(blockSize+100, 0)) },
+	"cut, and read up to the cut": func(b *bench) {
+		require.NoError(b.t, b.file("f").Truncate(20*blockSize+100, 0))
+		b.read("f")
+	},
 }
 
 // crashesOf returns the machines that a crash in the write-back can leave. A call under way lands hours later.
@@ -304,6 +308,16 @@ func TestZerosThatSomeoneAddedAreNoSignOfOurAppend(t *testing.T) {
 	b.barrier("f")
 	after := b.machine.PowerCut(0)
 	require.NoError(t, after.WriteFile("f", append(noise(3, blockSize), make([]byte, blockSize)...)))
+	require.True(t, foreign(t, after, b.cfg))
+}
+
+func TestAnEditThatStartsLikeOurDataIsNoSignOfOurWriteBack(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	b.seed("f", nil)
+	b.write("f", noise(2, 2*blockSize), 0)
+	b.barrier("f")
+	after := b.machine.PowerCut(0)
+	require.NoError(t, after.WriteFile("f", noise(2, 10)))
 	require.True(t, foreign(t, after, b.cfg))
 }
 

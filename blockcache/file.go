@@ -246,6 +246,9 @@ func (c *Cache) Rebind(moves map[hdd.Identity]hdd.Identity) {
 		if old := c.byIdentity[to]; old != nil {
 			c.disuse(old)
 		}
+		if f != nil && f.home != nil {
+			c.rebound = c.open
+		}
 		switch {
 		case f == nil:
 		case c.crowded() && f.work == nil:
@@ -255,6 +258,18 @@ func (c *Cache) Rebind(moves map[hdd.Identity]hdd.Identity) {
 			f.changed()
 		}
 	}
+}
+
+// AwaitRebinds returns once no crash can find blocks under an identity that Rebind has taken from them.
+// It must precede giving that identity to another file, which may well have the same size and times.
+func (c *Cache) AwaitRebinds() error {
+	c.mu.Lock()
+	rebound := c.rebound
+	c.mu.Unlock()
+	if rebound == 0 {
+		return nil
+	}
+	return c.Await(Ticket(rebound))
 }
 
 // disuse drops a file that is no longer what its identity stands for.

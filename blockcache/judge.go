@@ -31,7 +31,9 @@ func (f *File) ChangedByOthers(attr hdd.Attr, read ReadFunc) (bool, error) {
 		return false, nil
 	case !state.is(flagWriting):
 		// A write-back that a failed SSD could not announce shows by our own bytes, where backing had none.
-		if attr.Size <= state.backed || state.backed > 0 && attr.Size <= state.base.size {
+		// It ends with the file, or with a sector.
+		if attr.Size <= state.backed || state.backed > 0 && attr.Size <= state.base.size ||
+			attr.Size != state.size && attr.Size%sectorSize != 0 {
 			return true, nil
 		}
 		e = &evidence{size: state.backed, floor: state.backed, limit: state.size}
@@ -96,11 +98,11 @@ func (f *File) explains(e *evidence, size int64, read ReadFunc) (bool, error) {
 			return nil
 		})
 		for i := range ours {
-			known := fresh
-			if clean[i] {
-				known = 0 // the cache has it as backing did
+			b, known := r.block+blockNo(i), fresh
+			if clean[i] && (e.floor == e.size || b < blockOf(e.floor)) {
+				known = 0 // the cache has it as backing did, which is not so beyond a cut
 			}
-			if !e.allowsBlock(r.block+blockNo(i), pageOf(p, i), ours[i], known) {
+			if !e.allowsBlock(b, pageOf(p, i), ours[i], known) {
 				return false, nil
 			}
 		}

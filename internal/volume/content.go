@@ -145,8 +145,12 @@ func (v *Volume) modify(n *Node, what target, bytes int64, change func(flags blo
 		return err
 	}
 	defer in.gate.RUnlock()
-	if v.opts.Cache.WritePolicy.Absorbs() && (!v.claimSpace(in, bytes) || !v.claimQuota(in, bytes)) {
-		flags |= blockcache.Direct
+	if v.opts.Cache.WritePolicy.Absorbs() {
+		fits, done := v.claimQuota(in, bytes)
+		defer done()
+		if !v.claimSpace(in, bytes) || !fits {
+			flags |= blockcache.Direct
+		}
 	}
 	if what == toContent {
 		flags |= fromCopy

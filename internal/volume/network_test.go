@@ -271,3 +271,47 @@ func TestOnSMBABarrierSyncsAFileForTheSakeOfItsName(t *testing.T) {
 		require.True(t, synced)
 	})
 }
+
+func TestAFileThatLosesItsOnlyKnownNameIsWrittenBackFirst(t *testing.T) {
+	for _, writes := range []blockcache.WritePolicy{blockcache.Through, blockcache.Around, blockcache.Unsafe, blockcache.Persist} {
+		t.Run(writes.String(), func(t *testing.T) {
+			m := fake.New(fake.Options{Personality: fake.NFS})
+			outside := m.Outsider().Root()
+			require.NoError(t, errors.Join(m.WriteFile("known", nil), outside.Link("known", outside, "unmet")))
+			b := mountBench(t, m, blockcache.Config{WritePolicy: writes, WritebackDelay: time.Hour, Manual: true})
+			b.Serve(Kernel{ReportsOpens: true})
+			_, err := b.Write(b.node("known"), []byte("data"), 0)
+			require.NoError(t, errors.Join(err, b.Unlink(b.Root(), "known"), b.Close(nil)))
+			b.afterPowerCut().requireContent([]byte("data"), "unmet")
+		})
+	}
+}
+
+// Where the path is the identity and times are coarse, nothing else tells the two files apart.
+func TestAFileThatTakesAPathInheritsNoBlocksAfterACrash(t *testing.T) {
+	takeovers := map[string]func(b *bench){
+		"rename over":  func(b *bench) { b.rename("new/f", "old/f") },
+		"rename after": func(b *bench) { b.rename("old/f", "old/g"); b.rename("new/f", "old/f") },
+		"directory":    func(b *bench) { b.rename("old", "older"); b.rename("new", "old") },
+		"create": func(b *bench) {
+			require.NoError(b.t, b.Unlink(b.node("old"), "f"))
+			b.create("old/f", blocksOf(2, 2))
+		},
+	}
+	for name, takeOver := range takeovers {
+		t.Run(name, func(t *testing.T) {
+			m := fake.New(fake.Options{Personality: fake.SMB, FreshStats: true})
+			cfg := blockcache.Config{WritePolicy: blockcache.Around, Manual: true}
+			b := mountBench(t, m, cfg)
+			b.Serve(Kernel{ReportsOpens: true})
+			for i, dir := range []string{"old", "new"} {
+				b.mkdir(dir)
+				require.NoError(t, b.Sync(b.create(dir+"/f", blocksOf(byte(i+1), 2))))
+			}
+			require.NoError(t, b.node("old/f").inode.file.Warm(t.Context(), func(int64) {}))
+			require.NoError(t, b.cache.Commit())
+			takeOver(b)
+			mountBench(t, m.Kill(), cfg).requireContent(blocksOf(2, 2), "old/f")
+		})
+	}
+}

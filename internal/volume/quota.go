@@ -25,6 +25,11 @@ type quotaLedger struct {
 }
 
 type allowance struct {
+	// turn is shared by changes that have a claim. One that may go straight to backing holds it alone,
+	// or it could use up what the others have claimed and the cache does not have yet.
+	turn sync.RWMutex
+
+	// The rest is guarded by quotaLedger.mu.
 	limited bool
 	// left is what backing last showed, and claimed bounds what the cache may hold on top of that.
 	left, claimed int64
@@ -37,27 +42,20 @@ func (v *Volume) accountOf(in *inode) account {
 	return account{in.identity.Volume, in.lastSeen.UID, in.lastSeen.GID}
 }
 
-// claimQuota reports whether so many more bytes may be absorbed. If not, the change must go
-// straight to backing, so that the writer meets EDQUOT and what was accepted still fits.
-func (v *Volume) claimQuota(in *inode, bytes int64) bool {
+// claimQuota reports whether so many more bytes may be absorbed. If not, the change must go straight
+// to backing, so that the writer meets EDQUOT and what was accepted still fits. done must follow the change.
+func (v *Volume) claimQuota(in *inode, bytes int64) (fits bool, done func()) {
 	owner := v.accountOf(in)
 	// A network file system keeps its quotas to itself.
 	if bytes == 0 || owner.uid == 0 && owner.gid == 0 || in.vague || in.quirks.Has(hdd.OpenKeepsName) {
-		return true
+		return true, func() {}
 	}
-	if v.quotas.claim(owner, bytes, v.opts.Cache.Now(), in.quota) {
-		return true
-	}
-	claimed := v.quotas.claimedBy(owner)
-	err := v.cache.Drain(context.Background(), func(b blockcache.Backing) bool {
-		other, ok := b.(*inode)
-		return ok && v.accountOf(other) == owner
-	}, nil)
-	if err != nil {
-		return false
-	}
-	v.quotas.delivered(owner, claimed)
-	return v.quotas.claim(owner, bytes, v.opts.Cache.Now(), in.quota)
+	return v.quotas.admit(owner, bytes, v.opts.Cache.Now(), in.quota, func() error {
+		return v.cache.Drain(context.Background(), func(b blockcache.Backing) bool {
+			other, ok := b.(*inode)
+			return ok && v.accountOf(other) == owner
+		}, nil)
+	})
 }
 
 func (in *inode) quota() (space hdd.Space) {
@@ -68,17 +66,44 @@ func (in *inode) quota() (space hdd.Space) {
 	return space
 }
 
-func (l *quotaLedger) claim(owner account, bytes int64, now time.Time, look func() hdd.Space) bool {
+// admit is claimQuota. drain writes back all that the cache holds for the owner.
+func (l *quotaLedger) admit(owner account, bytes int64, now time.Time, look func() hdd.Space, drain func() error) (fits bool, done func()) {
+	a := l.allowanceOf(owner)
+	a.turn.RLock()
+	if l.claim(a, bytes, now, look) {
+		return true, a.turn.RUnlock
+	}
+	a.turn.RUnlock()
+	a.turn.Lock()
+	if drain() == nil {
+		l.mu.Lock()
+		a.claimed, a.until = 0, time.Time{}
+		l.mu.Unlock()
+		fits = l.claim(a, bytes, now, look)
+	}
+	return fits, func() {
+		l.mu.Lock()
+		a.until = time.Time{}
+		l.mu.Unlock()
+		a.turn.Unlock()
+	}
+}
+
+func (l *quotaLedger) allowanceOf(owner account) *allowance {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.accounts == nil {
 		l.accounts = map[account]*allowance{}
 	}
-	a := l.accounts[owner]
-	if a == nil {
-		a = new(allowance)
-		l.accounts[owner] = a
+	if l.accounts[owner] == nil {
+		l.accounts[owner] = new(allowance)
 	}
+	return l.accounts[owner]
+}
+
+func (l *quotaLedger) claim(a *allowance, bytes int64, now time.Time, look func() hdd.Space) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if now.After(a.until) {
 		l.mu.Unlock()
 		space := look()
@@ -93,18 +118,4 @@ func (l *quotaLedger) claim(owner account, bytes int64, now time.Time, look func
 	}
 	a.claimed += bytes
 	return true
-}
-
-func (l *quotaLedger) claimedBy(owner account) int64 {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.accounts[owner].claimed
-}
-
-// delivered tells of claims that backing now counts itself.
-func (l *quotaLedger) delivered(owner account, bytes int64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	a := l.accounts[owner]
-	a.claimed, a.until = max(a.claimed-bytes, 0), time.Time{}
 }

@@ -1,6 +1,8 @@
 package volume
 
 import (
+	"runtime"
+	"sync"
 	"testing"
 	"time"
 
@@ -9,23 +11,73 @@ import (
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
+// quotaBench is one user's quota on backing, with a cache in front.
+type quotaBench struct {
+	ledger       quotaLedger
+	mu           sync.Mutex
+	left, cached int64
+}
+
+func (q *quotaBench) look() hdd.Space {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return hdd.Space{Limited: true, QuotaBytes: q.left}
+}
+
+func (q *quotaBench) drain() error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.left, q.cached = q.left-q.cached, 0
+	return nil
+}
+
+// write takes what is left of the quota if it goes straight to backing.
+func (q *quotaBench) write(bytes int64) (absorbed bool) {
+	absorbed, done := q.ledger.admit(account{uid: 1}, bytes, time.Unix(1, 0), q.look, q.drain)
+	defer done()
+	runtime.Gosched()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if absorbed {
+		q.cached += bytes
+	} else {
+		q.left -= max(min(bytes, q.left), 0)
+	}
+	return absorbed
+}
+
 func TestTheCacheHoldsNoMoreThanAQuotaLeaves(t *testing.T) {
 	const left, write = 2 << 20, 64 << 10
-	var l quotaLedger
-	alice, bob, now := account{uid: 1}, account{uid: 2}, time.Unix(1, 0)
-	quota := func(bytes int64) func() hdd.Space {
-		return func() hdd.Space { return hdd.Space{Limited: true, QuotaBytes: bytes} }
-	}
+	q := quotaBench{left: left}
 	var taken int64
-	for ; l.claim(alice, write, now, quota(left)); now = now.Add(spaceMaxAge / 3) {
+	for q.write(write) {
 		taken += write
 	}
 	require.Greater(t, taken, int64(left/2))
 	require.LessOrEqual(t, taken, int64(left))
-	require.True(t, l.claim(bob, 2*left, now, func() hdd.Space { return hdd.Space{} }))
 
-	l.delivered(alice, l.claimedBy(alice))
-	require.False(t, l.claim(alice, left/2, now, quota(left-taken)))
-	l.delivered(alice, 0)
-	require.True(t, l.claim(alice, write, now, quota(left)), "files were deleted")
+	fits, done := q.ledger.admit(account{uid: 2}, 2*left, time.Unix(1, 0), func() hdd.Space { return hdd.Space{} }, q.drain)
+	done()
+	require.True(t, fits, "another user has no quota")
+
+	q.left = left
+	require.True(t, q.write(write), "files were deleted")
+}
+
+func TestAWriteThatBypassesTheCacheCountsAgainstTheQuota(t *testing.T) {
+	q := quotaBench{left: 2 << 20}
+	require.False(t, q.write(2<<20))
+	require.False(t, q.write(64<<10))
+}
+
+func TestWritersAtOnceLeaveRoomInTheQuotaForWhatWasAccepted(t *testing.T) {
+	for range 100 {
+		q := quotaBench{left: 2 << 20}
+		var writers sync.WaitGroup
+		for range 6 {
+			writers.Go(func() { q.write(1 << 20) })
+		}
+		writers.Wait()
+		require.LessOrEqual(t, q.cached, q.left)
+	}
 }

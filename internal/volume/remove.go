@@ -94,10 +94,12 @@ func (d *departure) inTheWay() []*inode {
 	return []*inode{d.inode}
 }
 
-// serveUnmetLinks writes back a file that only seems to lose its last name, as any may on sshfs.
+// serveUnmetLinks writes back a file that we could not reach afterwards, and that may live on under names that we have not met.
+// On sshfs any file may. On NFS and SMB one that does cannot stay open.
 func (d *departure) serveUnmetLinks() error {
 	in := d.inode
-	if !d.last || !in.vague || in.file == nil || in.ours.Load() || in.counted.Load() || !in.file.Pending() {
+	mayLiveOn := d.last && in.vague && !in.ours.Load() && !in.counted.Load()
+	if in.file == nil || !mayLiveOn && (!in.quirks.Has(hdd.OpenKeepsName) || !d.strands()) || !in.file.Pending() {
 		return nil
 	}
 	err := in.file.Flush()

@@ -139,6 +139,7 @@ func (r *rename) move(alone bool) error {
 	}
 	r.listVague(r.source, from)
 	r.listVague(r.other, to)
+	r.clearDestinations(newPath)
 	change := unloggedChange{reason: slowRename, newPath: newPath, leaving: r.target, moved: r.source, dirs: dirs, apply: r.apply}
 	if r.journaling {
 		change.affected = r.notedWithin(r.source, r.other, r.replaced())
@@ -163,7 +164,12 @@ func below(path, top string) (string, bool) {
 	return rest, ok && (rest == "" || rest[0] == '/')
 }
 
-func (r *rename) apply() error { return onceClosed(r.tryToApply) }
+func (r *rename) apply() error {
+	if err := r.cache.AwaitRebinds(); err != nil {
+		return err
+	}
+	return onceClosed(r.tryToApply)
+}
 
 func (r *rename) tryToApply(patience time.Duration) error {
 	if err := r.target.keep(); err != nil {
@@ -248,6 +254,18 @@ func appendFiles(paths []string, dir hdd.Handle, path string) []string {
 		}
 	}
 	return paths
+}
+
+// clearDestinations takes the paths that the rename is about to fill from whatever is cached under them.
+func (r *rename) clearDestinations(newPath func(string) string) {
+	if len(r.vagueBelow) == 0 {
+		return
+	}
+	moves := map[hdd.Identity]hdd.Identity{}
+	for _, path := range r.vagueBelow {
+		moves[identityOfPath(newPath(path))] = identityOfNoPath()
+	}
+	r.cache.Rebind(moves)
 }
 
 func (r *rename) renameBelowInCache(newPath func(string) string) {

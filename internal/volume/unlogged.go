@@ -95,7 +95,7 @@ func (v *Volume) freePaths() error {
 	vacated := j.vacated
 	j.mu.Unlock()
 	if vacated == 0 {
-		return nil
+		return v.cache.AwaitRebinds()
 	}
 	if err := v.checkpoint(); err != nil {
 		return err
