@@ -74,6 +74,10 @@ func (o *outsider) meddle() error {
 	// An empty file has nothing to lose, and recovery may take it for one that it made itself.
 	size := max(oneOf(o.dice, len(o.before.data), o.dice.IntN(3*blockSize)), 1)
 	o.text = bytes.Repeat([]byte("theirs "), size)[:size]
+	// A lone byte that equals our first is what our own write leaves if it is cut short.
+	for size == 1 && possibleByte(o.model.files[o.victim].versions, 0, o.text[0]) {
+		o.text[0]++
+	}
 	o.theirs = o.victim
 	if o.dice.IntN(2) == 0 {
 		o.note(fmt.Sprintf("an outsider rewrites %s (%v) with %d bytes", name, o.victim, len(o.text)), nil)
