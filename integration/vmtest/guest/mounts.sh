@@ -121,7 +121,8 @@ no_complaints() {
 	[[ $policy != bare ]] || return 0
 	local found logs=("$cache"/hybridfs.lo[g]* "$cache".lo[g])
 	grep -q level=INFO /dev/null "${logs[@]}" || fault "the daemon has no log"
-	found=$(grep -hE 'level=(WARN|ERROR)|^(panic|fatal error):' /dev/null "${logs[@]}" | grep -v 'other clients of backing will not see')
+	# A power cut can leave zeros in a log, and grep would then print none of its lines.
+	found=$(grep -ahE 'level=(WARN|ERROR)|^(panic|fatal error):' /dev/null "${logs[@]}" | grep -av 'other clients of backing will not see')
 	[[ -z $found ]] || fault "the daemon complains" "$found"
 	found=$(printf '%s\n' "$cache"/set-aside/*)
 	[[ -z $found ]] || fault "files are set aside" "$found"

@@ -62,6 +62,8 @@ lay_out() {
 	mkdir "$backing"
 	pledge prepare "$backing"
 	must "make the first files" "${command[@]}"
+	# No SMB client can make a removal durable, and the cut takes the server too.
+	[[ $fs != smb ]] || must "have the server sync removals" chattr +D "$stored/mail"
 }
 
 # first_changes also makes sure that the cut will find the state that it is meant to test.
