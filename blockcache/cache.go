@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hybridfs/hybridfs/flashdev"
@@ -60,6 +61,8 @@ type Cache struct {
 	left, invalidated bool
 	notesRevoked      bool
 	triedAt           time.Time
+	// cleanRevoked needs no lock, since a write-back sets it whether or not leaving is held.
+	cleanRevoked atomic.Bool
 
 	reclaiming   sync.Mutex
 	survivors    []survivor

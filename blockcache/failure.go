@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"maps"
 	"slices"
 	"syscall"
 
@@ -60,9 +61,23 @@ func (c *Cache) Failed() bool {
 	return c.failure != nil
 }
 
-// outdate stands in for the writing flag, which a failed log cannot take. It
-// moves the ctime of backing files durably, so that after a power cut the log's
-// clean blocks are not trusted over what is about to be written.
+// CleanBlocks is no file's id. To RevokeFile it stands for the clean blocks of all files.
+const CleanBlocks NoteID = 0
+
+// DropClean empties the cache of clean blocks, durably.
+func (c *Cache) DropClean() error {
+	c.mu.Lock()
+	for _, id := range slices.Sorted(maps.Keys(c.files)) {
+		c.removeRange(c.files[id], 0, endOfBlocks, false)
+	}
+	c.fitPolicy()
+	c.mu.Unlock()
+	return c.Commit()
+}
+
+// outdate stands in for the writing flag, which a failed log cannot take, so that after a crash the log's
+// clean blocks are not trusted over what is about to be written. It moves the ctime of backing files
+// durably. A file system without stable identities may keep no ctime, so there it revokes those blocks.
 func (c *Cache) outdate(jobs []job) {
 	var due []*job
 	var backings []Backing
@@ -71,8 +86,9 @@ func (c *Cache) outdate(jobs []job) {
 		j := &jobs[i]
 		c.mu.Lock()
 		needed := j.handle != nil && !j.readOnly && c.failure != nil && j.file.home != nil && !j.file.work.outdated
+		vague := j.file.work.vague
 		c.mu.Unlock()
-		if !needed {
+		if !needed || vague && c.revokeClean() {
 			continue
 		}
 		// Whatever fails here, the data is better off on backing.
@@ -91,6 +107,13 @@ func (c *Cache) outdate(jobs []job) {
 		}
 		c.mu.Unlock()
 	}
+}
+
+func (c *Cache) revokeClean() (done bool) {
+	if !c.cleanRevoked.Load() && c.disk.RevokeFile(c.Token(), CleanBlocks) == nil {
+		c.cleanRevoked.Store(true)
+	}
+	return c.cleanRevoked.Load()
 }
 
 // leaveLog returns once recovery can no longer undo what is done to backing from now on.

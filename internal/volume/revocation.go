@@ -46,7 +46,7 @@ func (d disk) RevokeFile(token string, id blockcache.NoteID) error {
 // carryRevocations precedes the cache's Start, which gives the log a new token.
 // What is revoked must stay so until recovery has replaced it.
 func (v *Volume) carryRevocations() error {
-	parts := []logPart{allNotes}
+	parts := []logPart{allNotes, filePart(blockcache.CleanBlocks)}
 	for _, n := range v.cache.Notes() {
 		parts = append(parts, filePart(n.ID))
 	}

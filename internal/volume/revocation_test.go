@@ -218,3 +218,30 @@ func TestAFailedSSDMovesNoMtime(t *testing.T) {
 	after := mountRevocable(t, b.machine.PowerCut(0), revoked, aside)
 	require.Equal(t, shown, after.describeFile(after.node("f")))
 }
+
+// SMB and exFAT keep no ctime, and a program may keep the mtime.
+func TestAnSSDThatComesBackServesNoBlockThatWasOverwrittenMeanwhile(t *testing.T) {
+	revoked := revokedSet{}
+	b := mountRevocable(t, fake.New(fake.Options{Personality: fake.SMB, FreshStats: true}), revoked, t.TempDir())
+	f := b.create("f", blocksOf(1, 2))
+	require.NoError(t, b.Flush(t.Context(), f, nil))
+	b.requireContent(blocksOf(1, 2), "f")
+	require.NoError(t, b.cache.Commit())
+	_, err := f.inode.file.Write(blocksOf(2, 2), 0, blockcache.KeepMtime)
+	require.NoError(t, err)
+
+	var crashed *revocableState
+	written := false
+	b.machine.SetHook(func(c fake.Call) error {
+		if written && crashed == nil && c.Device == fake.Backing && c.Op == "Sync" {
+			crashed = &revocableState{b.machine.Kill(), maps.Clone(revoked)}
+		}
+		written = written || c.Device == fake.Backing && c.Op == "WriteAt"
+		return failFlash(c)
+	})
+	b.sync("f")
+	require.NotNil(t, crashed)
+	for _, state := range cutEachStepOfRecovery(t, crashed.machine, crashed.revoked, t.TempDir()) {
+		mountRevocable(t, state.machine, state.revoked, t.TempDir()).requireContent(blocksOf(2, 2), "f")
+	}
+}

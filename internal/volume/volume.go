@@ -209,6 +209,11 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 }
 
 func (v *Volume) resume() error {
+	if v.revoked[filePart(blockcache.CleanBlocks)] {
+		if err := v.cache.DropClean(); err != nil {
+			return fmt.Errorf("drop the blocks that are out of date: %w", err)
+		}
+	}
 	if err := v.recover(); err != nil {
 		return fmt.Errorf("recover the cache: %w", err)
 	}
