@@ -28,7 +28,7 @@ cases: fuse ## run the integration tests at full size: gigabytes, a million file
 	HYBRIDFS_FULL=1 $(INTEGRATION) -timeout 3h
 
 crash: ## simulate STATES crashes under each write policy, and sweep I/O errors
-	HYBRIDFS_CRASH_STATES=$(STATES) HYBRIDFS_SWEEP_RUNS=20000 $(GO) test -count=1 -v -timeout 0 ./internal/crashtest
+	HYBRIDFS_CRASH_STATES=$(STATES) HYBRIDFS_SWEEP_RUNS=20000 $(GO) test -count=1 -v -timeout 0 ./internal/testing/crashtest
 
 powercut: fuse ## cut the power CUTS times under each write policy (needs root)
 	HYBRIDFS_STRICT=1 HYBRIDFS_CUTS=$(CUTS) $(INTEGRATION) -timeout 0 -run '^TestPowerCut'

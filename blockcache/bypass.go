@@ -4,7 +4,7 @@ import (
 	"errors"
 
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/base/span"
 )
 
 // This file brackets every change that we make to a backing file.

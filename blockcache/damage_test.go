@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
 
 // mixedCache holds 40 clean blocks of "clean" and 40 fsynced dirty ones of "dirty".

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/base/span"
 )
 
 // This file keeps the evidence by which recovery tells our own unfinished work

@@ -11,7 +11,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/testing/fake"
 	"github.com/hybridfs/hybridfs/policy"
 )
 

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/base/span"
 )
 
 // This file remembers the writes that bypassed the log and that backing then failed to sync. The

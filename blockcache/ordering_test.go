@@ -10,7 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
 
 // The log still has the first round's dirty block, which a replay would put into the emptied file.

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/base/span"
 )
 
 // This file holds the changes to a file's size, holes and time.

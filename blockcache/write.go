@@ -6,7 +6,7 @@ import (
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/base/span"
 )
 
 // WriteFlags change how a write is made.

@@ -11,10 +11,10 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/hybridfs/hybridfs/internal/mounttab"
-	"github.com/hybridfs/hybridfs/internal/openfiles"
-	"github.com/hybridfs/hybridfs/internal/scout"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
+	"github.com/hybridfs/hybridfs/internal/kernel/openfiles"
 	"github.com/hybridfs/hybridfs/internal/volume"
+	"github.com/hybridfs/hybridfs/internal/volume/scout"
 )
 
 // forever stands in for a Revalidate of never.

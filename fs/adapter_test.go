@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/hybridfs/hybridfs/internal/fusetest"
+	"github.com/hybridfs/hybridfs/internal/testing/fusetest"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

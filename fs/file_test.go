@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 )
 
 func TestStopKeepsWhatTheKernelStillHeld(t *testing.T) {

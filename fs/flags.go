@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 )
 
 // Flags are the mount flags that the kernel enforces. The zero value is

@@ -19,8 +19,8 @@ import (
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/fusetest"
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
+	"github.com/hybridfs/hybridfs/internal/testing/fusetest"
 	"github.com/hybridfs/hybridfs/internal/volume"
 	"github.com/hybridfs/hybridfs/policy"
 )

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

@@ -9,9 +9,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/fusetest"
-	"github.com/hybridfs/hybridfs/internal/scout"
+	"github.com/hybridfs/hybridfs/internal/testing/fusetest"
 	"github.com/hybridfs/hybridfs/internal/volume"
+	"github.com/hybridfs/hybridfs/internal/volume/scout"
 )
 
 // emptyRoot notes that it was listed.

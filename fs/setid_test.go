@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/hybridfs/hybridfs/internal/fusetest"
+	"github.com/hybridfs/hybridfs/internal/testing/fusetest"
 )
 
 const owner, stranger, group = 4001, 4002, 4100

@@ -7,7 +7,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/internal/load"
+	"github.com/hybridfs/hybridfs/cmd/hybridfs/internal/load"
 	"github.com/hybridfs/hybridfs/internal/sim"
 	"github.com/hybridfs/hybridfs/policy"
 )

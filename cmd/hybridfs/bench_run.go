@@ -12,9 +12,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hybridfs/hybridfs/internal/cachedir"
-	"github.com/hybridfs/hybridfs/internal/load"
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/cmd/hybridfs/internal/load"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
 )
 
 // The runs of a load that only reads. Those of one that writes are named after the write policy.

@@ -12,10 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hybridfs/hybridfs/internal/cachedir"
+	"github.com/hybridfs/hybridfs/internal/base/escape"
+	"github.com/hybridfs/hybridfs/internal/base/span"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/escape"
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

@@ -11,9 +11,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hybridfs/hybridfs/internal/cachedir"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 )
 
 // conflicts are those of one cache.

@@ -16,8 +16,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/internal/control"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
 	"github.com/hybridfs/hybridfs/internal/sim"
-	"github.com/hybridfs/hybridfs/internal/stats"
 )
 
 // Scripts rely on the names in this file. Add to them, but never change one.

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/hybridfs/hybridfs/internal/escape"
+	"github.com/hybridfs/hybridfs/internal/base/escape"
 )
 
 const (

@@ -18,9 +18,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	"github.com/hybridfs/hybridfs/internal/fusetest"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
+	"github.com/hybridfs/hybridfs/internal/testing/fusetest"
 )
 
 // With this variable set, the test binary is hybridfs.

@@ -15,8 +15,8 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/cachedir"
 	"github.com/hybridfs/hybridfs/internal/daemon"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
 	"github.com/hybridfs/hybridfs/policy"
 )
 

@@ -17,8 +17,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/hybridfs/hybridfs/internal/fusetest"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
+	"github.com/hybridfs/hybridfs/internal/testing/fusetest"
 )
 
 func TestBadInputGetsOneLineAndChangesNothing(t *testing.T) {

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hybridfs/hybridfs/internal/cachedir"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/resolve"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
+	"github.com/hybridfs/hybridfs/internal/daemon/resolve"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

@@ -13,9 +13,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/hybridfs/hybridfs/internal/cachedir"
+	"github.com/hybridfs/hybridfs/internal/base/span"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

@@ -14,9 +14,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/hybridfs/hybridfs/internal/report"
 	"github.com/hybridfs/hybridfs/internal/sim"
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/report"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 )
 
 const longTrace = 30_000_000 // accesses

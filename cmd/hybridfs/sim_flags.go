@@ -12,9 +12,9 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/offline"
 	"github.com/hybridfs/hybridfs/internal/sim"
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/offline"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 )
 
 // What is tried where no flag says. The default policy comes on top.

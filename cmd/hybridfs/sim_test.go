@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/internal/sim"
-	"github.com/hybridfs/hybridfs/internal/trace/tracetest"
+	"github.com/hybridfs/hybridfs/internal/sim/trace/tracetest"
 )
 
 func saveTrace(t *testing.T, text string) string {

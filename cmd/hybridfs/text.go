@@ -8,7 +8,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/text/width"
 
-	"github.com/hybridfs/hybridfs/internal/escape"
+	"github.com/hybridfs/hybridfs/internal/base/escape"
 )
 
 // say prints one line, which may hold file names.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	"github.com/hybridfs/hybridfs/internal/fusetest"
+	"github.com/hybridfs/hybridfs/internal/testing/fusetest"
 )
 
 const stranger = 4001

@@ -21,7 +21,7 @@ import (
 	"io"
 	"time"
 
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
 )
 
 // The extended attributes through which a command finds the daemon, and a file

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hybridfs/hybridfs/internal/escape"
+	"github.com/hybridfs/hybridfs/internal/base/escape"
 )
 
 // patience bounds how long a stopped client can hold up the daemon.

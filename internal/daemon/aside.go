@@ -3,9 +3,9 @@ package daemon
 import (
 	"errors"
 
-	"github.com/hybridfs/hybridfs/internal/cachedir"
+	"github.com/hybridfs/hybridfs/internal/base/escape"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/escape"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

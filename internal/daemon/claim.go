@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 )
 
 const statusTimeout = 10 * time.Second

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 )
 
 func TestAStrangersMountIsReportedButBlocksNothing(t *testing.T) {

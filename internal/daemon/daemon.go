@@ -20,9 +20,9 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/fs"
-	"github.com/hybridfs/hybridfs/internal/cachedir"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

@@ -7,7 +7,7 @@ import (
 	"os"
 
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/cachedir"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hybridfs/hybridfs/internal/cachedir"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 	"runtime/pprof"
 	"time"
 
+	"github.com/hybridfs/hybridfs/internal/base/escape"
 	"github.com/hybridfs/hybridfs/internal/control"
-	"github.com/hybridfs/hybridfs/internal/escape"
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 

@@ -12,8 +12,8 @@ import (
 
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/fs"
-	"github.com/hybridfs/hybridfs/internal/escape"
-	"github.com/hybridfs/hybridfs/internal/stats"
+	"github.com/hybridfs/hybridfs/internal/base/escape"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
 )
 
 // maxListBytes keeps two lists of names, after JSON's escaping, well inside

@@ -10,10 +10,10 @@ import (
 
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/cachedir"
-	"github.com/hybridfs/hybridfs/internal/mounttab"
-	"github.com/hybridfs/hybridfs/internal/presence"
+	"github.com/hybridfs/hybridfs/internal/daemon/cachedir"
+	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 	"github.com/hybridfs/hybridfs/internal/volume"
+	"github.com/hybridfs/hybridfs/internal/volume/presence"
 )
 
 const (

@@ -3,7 +3,7 @@ package sim
 import (
 	"slices"
 
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 )
 
 // Outcome is everything that a simulation found.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/offline"
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/offline"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 )
 
 // cache is the mount's engine, the model of bcache, or an offline policy.

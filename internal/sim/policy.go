@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/hybridfs/hybridfs/internal/blike"
-	"github.com/hybridfs/hybridfs/internal/offline"
+	"github.com/hybridfs/hybridfs/internal/sim/blike"
+	"github.com/hybridfs/hybridfs/internal/sim/offline"
 	"github.com/hybridfs/hybridfs/policy"
 )
 

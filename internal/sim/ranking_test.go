@@ -7,7 +7,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/hybridfs/hybridfs/internal/trace/tracetest"
+	"github.com/hybridfs/hybridfs/internal/sim/trace/tracetest"
 	"github.com/hybridfs/hybridfs/policy"
 )
 

@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/hybridfs/hybridfs/internal/trace"
-	"github.com/hybridfs/hybridfs/internal/trace/tracetest"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/trace/tracetest"
 )
 
 var longTraces = []string{"arc-OLTP.lis.zst", "arc-P3.lis.zst", "arc-P6.lis.zst", "cloudphysics-io.csv.gz", "lirs-sprite.trace.gz"}

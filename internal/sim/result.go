@@ -5,8 +5,8 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/stats"
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/control/stats"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 )
 
 // Result is what one policy did at one size. A nil figure is undefined: a rate

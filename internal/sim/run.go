@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/internal/blike"
-	"github.com/hybridfs/hybridfs/internal/offline"
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/blike"
+	"github.com/hybridfs/hybridfs/internal/sim/offline"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 )
 
 // progressStep is how many requests a run replays between reports.

@@ -19,8 +19,8 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/internal/offline"
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/offline"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 )
 
 // offlineMemory is what the offline runs that proceed at once may need. A larger one runs alone.

@@ -16,8 +16,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/internal/trace"
-	"github.com/hybridfs/hybridfs/internal/trace/tracetest"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/trace/tracetest"
 )
 
 var through = Options{Engine: blockcache.Config{WritePolicy: blockcache.Through}, Alpha: 0.5}

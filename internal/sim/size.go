@@ -10,7 +10,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 )
 
 // maxCacheBlocks is 4 TiB.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/internal/trace/tracetest"
+	"github.com/hybridfs/hybridfs/internal/sim/trace/tracetest"
 )
 
 func TestARAMTierSparesFlashAndChangesNoHit(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/internal/trace"
+	"github.com/hybridfs/hybridfs/internal/sim/trace"
 	"github.com/hybridfs/hybridfs/policy"
 )
 

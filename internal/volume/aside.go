@@ -8,7 +8,7 @@ import (
 	"math"
 
 	"github.com/hybridfs/hybridfs/blockcache"
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/base/span"
 )
 
 // AsideFile takes a version of a file that cannot go to backing.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
-	"github.com/hybridfs/hybridfs/internal/span"
+	"github.com/hybridfs/hybridfs/internal/base/span"
+	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
 
 // shelf keeps what is set aside in memory.

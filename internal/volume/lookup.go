@@ -8,7 +8,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/scout"
+	"github.com/hybridfs/hybridfs/internal/volume/scout"
 )
 
 // NodeID numbers nodes. The root's is 1, and none is reused.

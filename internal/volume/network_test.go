@@ -14,7 +14,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
 
 // onShares runs a test on NFS and on SMB, as the mount drives a volume there.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/crashtest/fake"
+	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
 
 // The checkpoint syncs the mkdir that made the file volatile, but began too early to retire its creation.
