@@ -2,6 +2,7 @@ package flashdev
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -30,29 +31,57 @@ type pageCache interface {
 	read(p []byte, off int64) error
 }
 
-type containerCopy struct {
-	until time.Duration
-	// unread is how many more pages may be asked for. The readers then have them all.
-	unread int
-}
+// use is a container's state in one word: a count in the low half, and in the
+// high half either copied or the number of the window that the count belongs to.
+// With a copy, the count is how many more pages may be asked for before the
+// readers have them all. Without one, it is the small reads in that window.
+type use uint64
+
+const copied = 1<<32 - 1
+
+func newUse(window uint32, count int) use { return use(window)<<32 | use(uint32(count)) }
+
+func (u use) window() uint32 { return uint32(u >> 32) }
+func (u use) count() int     { return int(uint32(u)) }
+
+const (
+	usesPerLine = cacheLine / 8
+	// Up to ownLines containers have a cache line each. More have to share.
+	ownLines = 1024
+)
 
 // readAround decides which containers have a copy.
 type readAround struct {
 	cache pageCache
 	geo   Geometry
 	limit int // containers
+	uses  [][usesPerLine]atomic.Uint64
 
-	mu        sync.Mutex
-	windowEnd time.Duration
-	recent    map[Container]int // small reads in this window
-	copies    map[Container]containerCopy
+	// These change only under mu, as does whether a use is copied.
+	windowEnd atomic.Int64
+	window    atomic.Uint32
+	full      atomic.Bool
+
+	_ [cacheLine]byte
+
+	mu     sync.Mutex
+	leases map[Container]time.Duration // when each copy may be dropped
 }
 
 func newReadAround(cache pageCache, geo Geometry, ramBytes uint64) *readAround {
-	return &readAround{
+	lines := max(min(geo.Containers, ownLines), (geo.Containers+usesPerLine-1)/usesPerLine)
+	r := &readAround{
 		cache: cache, geo: geo, limit: int(ramBytes / ramShare / PageSize / uint64(geo.Pages)),
-		recent: map[Container]int{}, copies: map[Container]containerCopy{},
+		uses: make([][usesPerLine]atomic.Uint64, lines), leases: map[Container]time.Duration{},
 	}
+	r.noteRoom()
+	return r
+}
+
+// useOf keeps neighbours, which tend to be read at the same time, on different cache lines.
+func (r *readAround) useOf(c Container) *atomic.Uint64 {
+	lines := Container(len(r.uses))
+	return &r.uses[c%lines][c/lines]
 }
 
 func totalRAM() uint64 {
@@ -63,59 +92,119 @@ func totalRAM() uint64 {
 	return uint64(info.Totalram) * uint64(info.Unit) //nolint:unconvert // Totalram has 32 bits on some processors
 }
 
+// verdict is what one read does about its container's copy.
+type verdict uint8
+
+const (
+	noCopy verdict = iota
+	firstOfCopy
+	withinCopy
+	lastOfCopy
+)
+
 // read reports whether it filled p from a copy.
 func (r *readAround) read(now time.Duration, c Container, page int, p []byte) bool {
 	if len(p) > smallPages*PageSize {
 		return false
 	}
-	r.mu.Lock()
 	over := r.expire(now)
-	held, has := r.copies[c]
-	fetch := !has && r.wants(c)
-	if fetch {
-		held = containerCopy{until: now + copyLease, unread: r.geo.Pages - (r.recent[c]-1)*len(p)/PageSize}
-		delete(r.recent, c)
-	}
-	if held.unread -= len(p) / PageSize; has && held.unread <= 0 {
-		delete(r.copies, c)
-		over = append(over, c)
-	} else if has || fetch {
-		r.copies[c] = held
-	}
-	r.mu.Unlock()
-
+	v := r.count(now, c, len(p)/PageSize)
 	length := int64(r.geo.Pages) * PageSize
-	if fetch {
+	if v == firstOfCopy {
 		r.cache.fetch(r.geo.offset(c, 0), length)
 	}
-	served := (has || fetch) && r.cache.read(p, r.geo.offset(c, page)) == nil
+	served := v != noCopy && r.cache.read(p, r.geo.offset(c, page)) == nil
+	if v == lastOfCopy {
+		over = append(over, c)
+	}
 	for _, done := range over {
 		r.cache.drop(r.geo.offset(done, 0), length)
 	}
 	return served
 }
 
-// wants counts a read of a container that has no copy.
-func (r *readAround) wants(c Container) bool {
-	if len(r.copies) >= r.limit {
+// count enters a read in its container's use, and starts again if another read got there first.
+func (r *readAround) count(now time.Duration, c Container, pages int) verdict {
+	word := r.useOf(c)
+	for {
+		old := use(word.Load())
+		window, reads := r.window.Load(), 1
+		if old.window() == window {
+			reads += old.count()
+		}
+		switch {
+		case old.window() == copied && old.count() > pages:
+			if word.CompareAndSwap(uint64(old), uint64(newUse(copied, old.count()-pages))) {
+				return withinCopy
+			}
+		case old.window() == copied:
+			if r.endCopy(c, old) {
+				return lastOfCopy
+			}
+		case r.full.Load():
+			return noCopy
+		case reads <= max(r.geo.Pages/densePages, 2):
+			if word.CompareAndSwap(uint64(old), uint64(newUse(window, reads))) {
+				return noCopy
+			}
+		default:
+			if r.beginCopy(now, c, old, max(r.geo.Pages-reads*pages, 0)) {
+				return firstOfCopy
+			}
+		}
+	}
+}
+
+// beginCopy reports false if there is no room, or if the container's use is no longer old.
+func (r *readAround) beginCopy(now time.Duration, c Container, old use, unread int) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.full.Load() || !r.useOf(c).CompareAndSwap(uint64(old), uint64(newUse(copied, unread))) {
 		return false
 	}
-	r.recent[c]++
-	return r.recent[c] > max(r.geo.Pages/densePages, 2)
+	r.leases[c] = now + copyLease
+	r.noteRoom()
+	return true
+}
+
+// endCopy reports false if the container's use is no longer old.
+func (r *readAround) endCopy(c Container, old use) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !r.useOf(c).CompareAndSwap(uint64(old), 0) {
+		return false
+	}
+	delete(r.leases, c)
+	r.noteRoom()
+	return true
+}
+
+// noteRoom writes only on a change, because every read loads that cache line.
+func (r *readAround) noteRoom() {
+	if full := len(r.leases) >= r.limit; full != r.full.Load() {
+		r.full.Store(full)
+	}
 }
 
 // expire starts a new window if it is time, and returns the copies to drop.
 func (r *readAround) expire(now time.Duration) (over []Container) {
-	if now < r.windowEnd {
+	if int64(now) < r.windowEnd.Load() {
 		return nil
 	}
-	r.windowEnd = now + denseWindow
-	clear(r.recent)
-	for c, held := range r.copies {
-		if held.until <= now {
-			delete(r.copies, c)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if int64(now) < r.windowEnd.Load() {
+		return nil
+	}
+	r.windowEnd.Store(int64(now + denseWindow))
+	r.window.Store((r.window.Load() + 1) % copied)
+	for c, until := range r.leases {
+		if until <= now {
+			r.useOf(c).Store(0)
+			delete(r.leases, c)
 			over = append(over, c)
 		}
 	}
+	r.noteRoom()
 	return over
 }

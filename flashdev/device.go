@@ -34,12 +34,14 @@ type Device struct {
 	// writes all the rest of it too, and later small appends sync cheaply.
 	primes bool
 	around *readAround
+	array  array
 
-	mu                        sync.Mutex
-	array                     array
-	containers                []containerState
-	priming                   map[Container]chan struct{} // closed once the zeros are written
-	reads, programs, erasures uint64
+	_ [cacheLine]byte // reads use only what is above, and do not write to it
+
+	mu         sync.Mutex
+	containers []containerState
+	priming    map[Container]chan struct{} // closed once the zeros are written
+	erasures   uint64
 }
 
 // New returns a device whose containers are all erased. With a nil store it
@@ -62,7 +64,7 @@ func New(store Store, geo Geometry, model Model, clock Clock) *Device {
 		clock:        clock,
 		programsWait: isWall && wall.wait,
 		primes:       isFile,
-		array:        newArray(model.orDefault(), geo),
+		array:        newArray(model.orDefault(), geo, !isWall || wall.wait),
 		containers:   make([]containerState, geo.Containers),
 		priming:      map[Container]chan struct{}{},
 	}
@@ -84,7 +86,7 @@ func (d *Device) Read(c Container, page, pages int, buf []byte) error {
 	if err := d.checkRange(c, page, pages, buf); err != nil {
 		return err
 	}
-	done := d.countRead(d.clock.Now(), c, page, pages)
+	done := d.array.read(d.now(), c, page, pages)
 	if d.store != nil {
 		if err := d.store.ReadAt(buf[:pages*PageSize], d.geo.offset(c, page)); err != nil {
 			return fmt.Errorf("read container %d: %w", c, err)
@@ -105,15 +107,16 @@ func (d *Device) ReadAround(c Container, page, pages int, buf []byte) bool {
 	if !d.around.read(now, c, page, buf[:pages*PageSize]) {
 		return false
 	}
-	d.clock.WaitUntil(d.countRead(now, c, page, pages))
+	d.clock.WaitUntil(d.array.read(now, c, page, pages))
 	return true
 }
 
-func (d *Device) countRead(now time.Duration, c Container, page, pages int) (done time.Duration) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.reads += uint64(pages)
-	return d.array.read(now, c, page, pages)
+// now is the arrival time of an operation. The clock is not read for an array that keeps no queues.
+func (d *Device) now() time.Duration {
+	if !d.array.queues() {
+		return 0
+	}
+	return d.clock.Now()
 }
 
 // Program writes the start of buf at or past the end of the container's last
@@ -123,7 +126,7 @@ func (d *Device) Program(c Container, page, pages int, buf []byte) error {
 	if err := d.checkRange(c, page, pages, buf); err != nil {
 		return err
 	}
-	now := d.clock.Now()
+	now := d.now()
 	d.mu.Lock()
 	state := &d.containers[c]
 	if next := int(state.next); page < next {
@@ -136,7 +139,6 @@ func (d *Device) Program(c Container, page, pages int, buf []byte) error {
 	}
 	primed := d.priming[c]
 	state.next, state.used = uint32(page+pages), true
-	d.programs += uint64(pages)
 	done := d.array.program(now, c, page, pages)
 	d.mu.Unlock()
 
@@ -175,7 +177,7 @@ func (d *Device) prime(c Container, page int) {
 
 // Erase lets a container be programmed from its start again. The store keeps the old bytes.
 func (d *Device) Erase(c Container) {
-	now := d.clock.Now()
+	now := d.now()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.containers[c].erases++
@@ -192,11 +194,7 @@ func (d *Device) WriteLabel(i int, buf []byte) error {
 	if d.store != nil && len(buf) != PageSize {
 		return fmt.Errorf("a label has %d bytes, not %d", PageSize, len(buf))
 	}
-	now := d.clock.Now()
-	d.mu.Lock()
-	d.programs++
-	done := d.array.channels[i%len(d.array.channels)].enqueue(now, 1, d.array.model.program)
-	d.mu.Unlock()
+	done := d.array.programLabel(d.now(), i)
 	if d.store != nil {
 		if err := d.store.WriteAt(buf, int64(i)*PageSize); err != nil {
 			return fmt.Errorf("write label %d: %w", i, err)
@@ -252,16 +250,13 @@ func (d *Device) EraseCounts() []uint32 {
 	return counts
 }
 
-// Stats returns a snapshot of the accounts.
+// Stats returns the accounts. A call that is under way may be counted in part.
 func (d *Device) Stats() Stats {
-	channels := make([]ChannelStats, len(d.array.channels))
+	channels, totals := d.array.load()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for i, ch := range d.array.channels {
-		channels[i] = ch.ChannelStats
-	}
 	return Stats{
-		Reads: d.reads, Programs: d.programs, Erasures: d.erasures,
+		Reads: totals[opRead], Programs: totals[opProgram], Erasures: d.erasures,
 		Channels: channels, MaxDeviation: maxDeviation(channels),
 	}
 }

@@ -11,4 +11,11 @@
 // Device, Store and RealClock are safe for concurrent use, and no lock is held
 // during I/O. VirtualClock and FreeList are not. No call keeps a buffer that it
 // was given.
+//
+// Reads share no lock. On a RealClock that does not wait, nothing depends on the
+// queues, so a Read only adds to counters of its own processor. On any other
+// clock it joins its channels' queues by compare-and-swap. Dynamic striping
+// always needs the queues, and locks the one container. ReadAround updates one
+// word for the container, and takes a lock only when a copy begins or ends, and
+// once a second.
 package flashdev
