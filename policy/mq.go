@@ -25,9 +25,9 @@ type mqTime struct{ used, expires uint64 }
 
 const mqMaxUses = 1<<16 - 1
 
-var mqOptions = []option{
-	{key: "queues", preset: 8, min: 1, max: 16, whole: true},
-	{key: "ghost", preset: 4, min: 0, max: 16}, // the ghost queue's length, in capacities
+var mqOptions = []Option{
+	{Key: "queues", Default: 8, Min: 1, Max: 16, Whole: true},
+	{Key: "ghost", Default: 4, Min: 0, Max: 16}, // the ghost queue's length, in capacities
 }
 
 func newMQ(env Env, s settings) Policy {

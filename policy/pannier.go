@@ -43,9 +43,9 @@ const (
 	pannierMaxHits = 15
 )
 
-var pannierOptions = []option{
-	{key: "survival", preset: 2, min: 0.1, max: 100}, // in capacities of misses
-	{key: "quota", preset: 0.5, min: 0.001, max: 10}, // flash writes per access
+var pannierOptions = []Option{
+	{Key: "survival", Default: 2, Min: 0.1, Max: 100}, // in capacities of misses
+	{Key: "quota", Default: 0.5, Min: 0.001, Max: 10}, // flash writes per access
 }
 
 func pannierStreamCount(containers int, _ settings) int { return min(max(containers/5, 1), 2) }

@@ -5,7 +5,7 @@
 // so a bad policy costs hits and never data.
 //
 // Parse turns a name into a Spec, which is a plain value that any goroutine may
-// use, and Spec.New builds the Policy.
+// use, and Spec.New builds the Policy. Register adds a policy from another module.
 package policy
 
 // FileID names a file for the life of a cache. It is never reused.
@@ -63,7 +63,9 @@ type Env struct {
 	Capacity int
 	// Containers and Pages give the device's geometry, spare space included.
 	Containers, Pages int
-	Host              Host
+	// Streams is how many streams the device gives the policy. Spec.New sets it.
+	Streams int
+	Host    Host
 }
 
 // Policy tracks which blocks are resident. On its own it is a block policy:

@@ -1,9 +1,11 @@
 package policy
 
+import "sync/atomic"
+
 // kind is one row of the registry.
 type kind struct {
 	name    string
-	options []option
+	options []Option
 	// streams counts the open containers that a ContainerPolicy needs. It is nil for a block policy.
 	streams func(containers int, s settings) int
 	// buckets is set for wlfc, whose ranges the engine has to know: see Spec.Buckets.
@@ -16,8 +18,8 @@ func plain[P Policy](build func(Env) P) func(Env, settings) Policy {
 	return func(env Env, _ settings) Policy { return build(env) }
 }
 
-// registry lists every online policy. The first is the default.
-var registry = []kind{
+// builtIn lists the policies of this package. The first is the default.
+var builtIn = []kind{
 	{name: "auto", streams: autoStreamCount, build: plain(newAuto)},
 	{name: "lru", build: plain(newLRU)},
 	{name: "fifo", build: plain(newFIFO)},
@@ -33,11 +35,22 @@ var registry = []kind{
 	{name: "pannier", options: pannierOptions, streams: pannierStreamCount, build: newPannier},
 }
 
-// Names lists the online policies, the default first.
+// extended is builtIn and then the registered policies, or nil before the first.
+// Register replaces it by a longer copy, so a row never moves and readers need no lock.
+var extended atomic.Pointer[[]kind]
+
+func kinds() []kind {
+	if all := extended.Load(); all != nil {
+		return *all
+	}
+	return builtIn
+}
+
+// Names lists the online policies: the default first, and the registered ones last.
 func Names() []string {
-	names := make([]string, len(registry))
-	for i, k := range registry {
-		names[i] = k.name
+	var names []string
+	for _, k := range kinds() {
+		names = append(names, k.name)
 	}
 	return names
 }

@@ -39,9 +39,9 @@ type ripqSection struct {
 	open   unitNo // the virtual unit that takes hits, or 0
 }
 
-var ripqOptions = []option{
-	{key: "points", preset: 8, min: 1, max: 32, whole: true}, // insertion points, and so sections
-	{key: "segments", preset: 2, min: 1, max: 8, whole: true},
+var ripqOptions = []Option{
+	{Key: "points", Default: 8, Min: 1, Max: 32, Whole: true}, // insertion points, and so sections
+	{Key: "segments", Default: 2, Min: 1, Max: 8, Whole: true},
 }
 
 // ripqStreamCount leaves a small device at least four containers for each open one.

@@ -20,9 +20,9 @@ const (
 	s3MaxHits = 3
 )
 
-var s3fifoOptions = []option{
-	{key: "small", preset: 0.1, min: 0.01, max: 0.9},                 // the small queue's share of the capacity
-	{key: "promote", preset: 2, min: 1, max: s3MaxHits, whole: true}, // hits that earn the main queue
+var s3fifoOptions = []Option{
+	{Key: "small", Default: 0.1, Min: 0.01, Max: 0.9},                 // the small queue's share of the capacity
+	{Key: "promote", Default: 2, Min: 1, Max: s3MaxHits, Whole: true}, // hits that earn the main queue
 }
 
 func newS3FIFO(env Env, s settings) Policy {

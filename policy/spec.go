@@ -8,16 +8,33 @@ import (
 	"strings"
 )
 
-// option is a number that can be set as NAME:key=value.
-type option struct {
-	key              string
-	preset, min, max float64
-	whole            bool
+// Option is a number that can be set as NAME:key=value.
+type Option struct {
+	Key string
+	// Default lies between Min and Max, which are allowed too.
+	Default, Min, Max float64
+	// Whole refuses fractions.
+	Whole bool
 }
 
+func (o Option) allows(value float64) bool {
+	inRange := value >= o.Min && value <= o.Max // false for NaN
+	return inRange && (!o.Whole || value == math.Trunc(value))
+}
+
+func (o Option) wants() string {
+	what := "a number"
+	if o.Whole {
+		what = "a whole number"
+	}
+	return fmt.Sprintf("%s from %s to %s", what, decimal(o.Min), decimal(o.Max))
+}
+
+const maxOptions = 8
+
 // settings holds the value of each option of a kind, in the kind's order. It is
-// an array so that Specs can be compared; lengthen it for a kind with more options.
-type settings [4]float64
+// an array so that Specs can be compared.
+type settings [maxOptions]float64
 
 // Spec is a policy's name with its options. The zero Spec is the default
 // policy, which has no options. Specs can be compared with ==.
@@ -36,19 +53,19 @@ func Parse(text string) (Spec, error) {
 	}
 	k := spec.kind()
 	for i, o := range k.options {
-		spec.settings[i] = o.preset
+		spec.settings[i] = o.Default
 	}
 	if !hasOptions {
 		return spec, nil
 	}
-	var seen [len(settings{})]bool
+	var seen [maxOptions]bool
 	for pair := range strings.SplitSeq(options, ",") {
 		i, value, err := k.parseOption(pair)
 		if err != nil {
 			return Spec{}, fmt.Errorf("policy %s: %w", name, err)
 		}
 		if seen[i] {
-			return Spec{}, fmt.Errorf("policy %s: option %s is given twice", name, k.options[i].key)
+			return Spec{}, fmt.Errorf("policy %s: option %s is given twice", name, k.options[i].Key)
 		}
 		seen[i], spec.settings[i] = true, value
 	}
@@ -63,27 +80,22 @@ func (k *kind) parseOption(pair string) (index int, value float64, err error) {
 	}
 	keys := make([]string, len(k.options))
 	for i, o := range k.options {
-		keys[i] = o.key
+		keys[i] = o.Key
 	}
 	if index = slices.Index(keys, key); index < 0 {
 		return 0, 0, fmt.Errorf("unknown option %q: choose from %s", key, strings.Join(keys, ", "))
 	}
 	o := k.options[index]
 	value, err = strconv.ParseFloat(text, 64)
-	inRange := value >= o.min && value <= o.max // false for NaN
-	if err != nil || !inRange || o.whole && value != math.Trunc(value) {
-		what := "a number"
-		if o.whole {
-			what = "a whole number"
-		}
-		return 0, 0, fmt.Errorf("%s=%q: want %s from %s to %s", key, text, what, decimal(o.min), decimal(o.max))
+	if err != nil || !o.allows(value) {
+		return 0, 0, fmt.Errorf("%s=%q: want %s", key, text, o.wants())
 	}
 	return index, value, nil
 }
 
 func decimal(v float64) string { return strconv.FormatFloat(v, 'f', -1, 64) }
 
-func (s Spec) kind() *kind { return &registry[s.row] }
+func (s Spec) kind() *kind { return &kinds()[s.row] }
 
 // Name is the policy's name without options.
 func (s Spec) Name() string { return s.kind().name }
@@ -94,8 +106,8 @@ func (s Spec) String() string {
 	text.WriteString(s.Name())
 	separator := ":"
 	for i, o := range s.kind().options {
-		if s.settings[i] != o.preset {
-			text.WriteString(separator + o.key + "=" + decimal(s.settings[i]))
+		if s.settings[i] != o.Default {
+			text.WriteString(separator + o.Key + "=" + decimal(s.settings[i]))
 			separator = ","
 		}
 	}
@@ -131,5 +143,6 @@ func (s Spec) BucketBlocks(pages int) int {
 // New builds the policy, empty.
 func (s Spec) New(env Env) Policy {
 	env.Capacity = max(env.Capacity, 1)
+	env.Streams = s.Streams(env.Containers)
 	return s.kind().build(env, s.settings)
 }

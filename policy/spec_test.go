@@ -41,11 +41,11 @@ func TestParseNamesTheCause(t *testing.T) {
 
 // Whatever parses must print as one line that parses back, and must make a policy that works.
 func FuzzParse(f *testing.F) {
-	for _, k := range registry {
+	for _, k := range builtIn {
 		f.Add(k.name)
 		for _, o := range k.options {
-			f.Add(k.name + ":" + o.key + "=" + decimal(o.min))
-			f.Add(k.name + ":" + o.key + "=" + decimal(o.max))
+			f.Add(k.name + ":" + o.Key + "=" + decimal(o.Min))
+			f.Add(k.name + ":" + o.Key + "=" + decimal(o.Max))
 		}
 	}
 	f.Add("mq:ghost=-0,\n")

@@ -59,10 +59,10 @@ const (
 	wlfcExtraStreams = 3
 )
 
-var wlfcOptions = []option{
-	{key: "write", preset: 0.5, min: 0, max: 1},    // the share of buckets that reads cannot take from writes
-	{key: "halve", preset: 4, min: 0.1, max: 1000}, // writes per bucket between halvings
-	{key: "fill", preset: 0, min: 0, max: 1, whole: true},
+var wlfcOptions = []Option{
+	{Key: "write", Default: 0.5, Min: 0, Max: 1},    // the share of buckets that reads cannot take from writes
+	{Key: "halve", Default: 4, Min: 0.1, Max: 1000}, // writes per bucket between halvings
+	{Key: "fill", Default: 0, Min: 0, Max: 1, Whole: true},
 }
 
 func wlfcStreamCount(containers int, _ settings) int {
