@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"os/signal"
 	"strings"
@@ -12,7 +13,9 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
+	"github.com/hybridfs/hybridfs"
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/daemon"
@@ -22,9 +25,9 @@ import (
 
 // mountSettings is what the flags of mount say.
 type mountSettings struct {
-	daemon.Config
-	simulateLatency bool
-	foreground      bool
+	hybridfs.Config
+	backing, mountPoint string
+	foreground          bool
 }
 
 const defaultPolicy = "auto"
@@ -43,12 +46,9 @@ still writing back to BACKING, mount waits for it.`,
   hybridfs mount --cache /ssd/cache --cache-size 200GiB /srv/data /srv/data`,
 		Args: operands("BACKING", "MOUNTPOINT"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			s.Backing, s.MountPoint = args[0], args[1]
-			if s.Cache.RAMSize == 0 && cmd.Flags().Changed("ram-policy") {
-				return usageErrorf("--ram-policy needs a RAM tier: give --ram-size too")
-			}
-			if s.Cache.WritePolicy == blockcache.Persist && s.CacheDir == "" {
-				return usageErrorf("--write-policy persist needs --cache DIR: it keeps the only copy of new data there, and cleaners empty the default directory")
+			s.backing, s.mountPoint = args[0], args[1]
+			if err := s.complete(cmd.Flags()); err != nil {
+				return err
 			}
 			if s.foreground {
 				return serve(s, cmd.ErrOrStderr(), foreground{})
@@ -71,23 +71,23 @@ func (s *mountSettings) define(cmd *cobra.Command) {
 		"directory on the SSD (default: one for each BACKING, in ~/.cache/hybridfs)")
 	parsedFlag(f, &s.CacheSize, parseCacheSize, "cache-size", "SIZE", "",
 		fmt.Sprintf("such as 10G or 1.5TiB (default: the existing cache's, else %d%% of the free space)", cachedir.DefaultPercent))
-	parsedFlag(f, &s.Cache.Policy, policy.Parse, "policy", "NAME", defaultPolicy,
+	parsedFlag(f, &s.Policy, policy.Parse, "policy", "NAME", defaultPolicy,
 		"what the SSD keeps, as NAME[:key=value,...]: "+strings.Join(policy.Names(), ", "))
-	parsedFlag(f, &s.Cache.WritePolicy, blockcache.ParseWritePolicy, "write-policy", "NAME", "flush",
+	parsedFlag(f, &s.WritePolicy, blockcache.ParseWritePolicy, "write-policy", "NAME", "flush",
 		"where writes go and what fsync waits for: around, through, flush, persist, unsafe")
-	parsedFlag(f, &s.Cache.WritebackDelay, parseDuration, "writeback-delay", "TIME", "5s",
+	parsedFlag(f, &s.WritebackDelay, parseDelay, "writeback-delay", "TIME", "5s",
 		"how long dirty data rests before it is written back, space permitting")
-	parsedFlag(f, &s.Cache.FlushOrder, blockcache.ParseFlushOrder, "flush-order", "NAME", "ascending",
+	parsedFlag(f, &s.FlushOrder, blockcache.ParseFlushOrder, "flush-order", "NAME", "ascending",
 		"order of write-back: ascending, lru")
 	parsedFlag(f, &s.Revalidate, parseRevalidate, "revalidate", "TIME", "5s",
 		"how soon a fresh open sees a change made directly in BACKING; 0 for always, or never")
-	parsedFlag(f, &s.Cache.RAMSize, parseSize, "ram-size", "SIZE", "", "size of a tier in RAM above the SSD (default: none)")
-	parsedFlag(f, &s.Cache.RAMPolicy, blockcache.ParseRAMPolicy, "ram-policy", "NAME", "sac", "what the RAM tier keeps")
-	parsedFlag(f, &s.Cache.WearBudget, parseWearBudget, "wear-budget", "N", "",
+	parsedFlag(f, &s.RAMSize, parseSize, "ram-size", "SIZE", "", "size of a tier in RAM above the SSD (default: none)")
+	parsedFlag(f, &s.RAMPolicy, blockcache.ParseRAMPolicy, "ram-policy", "NAME", "sac", "what the RAM tier keeps")
+	parsedFlag(f, &s.WearBudget, parseWearBudget, "wear-budget", "N", "",
 		"limit admissions to N times the cache's size a day")
-	parsedFlag(f, &s.Cache.Model, flashdev.ParseModel, "flash-model", "NAME", "ssd",
+	parsedFlag(f, &s.FlashModel, flashdev.ParseModel, "flash-model", "NAME", "ssd",
 		"the SSD that the statistics assume, as ssd[:key=value,...] with channels, striping, stripe, read, program, erase")
-	f.BoolVar(&s.simulateLatency, "simulate-latency", false, "also wait out the modelled SSD's latency")
+	f.BoolVar(&s.SimulateLatency, "simulate-latency", false, "also wait out the modelled SSD's latency")
 	f.BoolVar(&s.SimulateHDD, "simulate-hdd", false, "add a hard disk's seek and transfer time to BACKING")
 	parsedFlag(f, &s.TracePath, parsePath, "record-trace", "FILE", "", "write the block trace that sim reads")
 	parsedFlag(f, &s.MetricsAddress, daemon.ParseMetricsAddress, "metrics", "ADDR", "",
@@ -97,6 +97,20 @@ func (s *mountSettings) define(cmd *cobra.Command) {
 	f.BoolVarP(&s.foreground, "foreground", "f", false, "stay in the foreground and log to standard error")
 	f.VarP(&optionList{flags: f, kernel: &s.Flags}, "options", "o",
 		"comma-separated options, as in fstab: any flag above without its dashes, and ro, noatime, noexec, suid, dev, sync")
+}
+
+// complete refuses flags that do not go together.
+func (s *mountSettings) complete(flags *pflag.FlagSet) error {
+	if s.RAMSize == 0 {
+		if flags.Changed("ram-policy") {
+			return usageErrorf("--ram-policy needs a RAM tier: give --ram-size too")
+		}
+		s.RAMPolicy = policy.Spec{}
+	}
+	if s.WritePolicy == blockcache.Persist && s.CacheDir == "" {
+		return usageErrorf("--write-policy persist needs --cache DIR: it keeps the only copy of new data there, and cleaners empty the default directory")
+	}
+	return nil
 }
 
 // supervisor is whoever waits for the mount.
@@ -123,21 +137,33 @@ func serve(s mountSettings, stderr io.Writer, to supervisor) error {
 	signal.Ignore(syscall.SIGPIPE) // the reader of the log may go first
 
 	bar := newProgress(stderr)
-	s.Cache.Clock = flashdev.RealClock(s.simulateLatency)
-	s.Console, s.Waiting = bar, waitNotice(bar)
-	d, err := daemon.Start(ctx, s.Config)
+	level := slog.LevelInfo
+	if s.LogToFile {
+		level = slog.LevelWarn
+	}
+	s.Logger, s.Waiting, s.Dedicated = newLogger(bar, level), waitNotice(bar), true
+	announced := make(chan struct{})
+	var limit throttle
+	s.Draining = func(left int64) {
+		<-announced // systemd must not hear of the stop before the start
+		if limit.due(time.Second) {
+			to.draining(left)
+		}
+	}
+	server, err := hybridfs.Mount(ctx, s.backing, s.mountPoint, s.Config)
 	bar.clear()
 	if err != nil {
 		return err
 	}
 	_ = os.Chdir("/") // so as to keep no other file system busy
 	to.ready()
-	var limit throttle
-	return d.Run(ctx, func(left int64) {
-		if limit.due(time.Second) {
-			to.draining(left)
-		}
-	})
+	close(announced)
+	context.AfterFunc(ctx, func() { _ = server.Unmount(context.Background()) }) // Wait has the outcome too
+	return server.Wait()
+}
+
+func newLogger(w io.Writer, level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: level}))
 }
 
 func waitNotice(p *progress) func(pid int, left int64) {

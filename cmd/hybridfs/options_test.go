@@ -4,13 +4,14 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs"
+	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/fs"
 )
 
@@ -52,8 +53,8 @@ func TestOptionLists(t *testing.T) {
 	assert.Equal(t, fs.Flags{SetUID: true, NoExec: true}, s.Flags)
 	assert.True(t, s.AllowOther)
 	assert.Equal(t, "/a,b", s.CacheDir)
-	assert.Contains(t, s.Cache.Model.String(), "stripe=4")
-	assert.Negative(t, s.Revalidate)
+	assert.Contains(t, s.FlashModel.String(), "stripe=4")
+	assert.Equal(t, hybridfs.Never, s.Revalidate)
 
 	for list, cause := range map[string]string{
 		"cache": "needs a value", `cache="a`: "not closed", "options=ro": "unknown option", "ro=1": "unknown option",
@@ -62,6 +63,13 @@ func TestOptionLists(t *testing.T) {
 		_, err := parseMountFlags("-o", list)
 		assert.ErrorContains(t, err, cause, list)
 	}
+}
+
+func TestATimeOfZeroIsNotTheDefault(t *testing.T) {
+	s, err := parseMountFlags("--writeback-delay=0", "--revalidate=0s")
+	require.NoError(t, err)
+	assert.Equal(t, hybridfs.Immediately, s.WritebackDelay)
+	assert.Equal(t, hybridfs.Immediately, s.Revalidate)
 }
 
 func TestSizes(t *testing.T) {
@@ -111,10 +119,12 @@ func FuzzOptions(f *testing.F) {
 			require.Equal(t, options, again)
 		}
 		if s, err := parseMountFlags("-o", list); err == nil {
-			require.GreaterOrEqual(t, min(s.CacheSize, s.Cache.RAMSize), int64(0))
-			s.Cache.RAMSize = 0 // its range is the engine's to judge
-			require.NoError(t, s.Cache.Validate())
-			require.GreaterOrEqual(t, s.Revalidate, time.Duration(-1))
+			require.GreaterOrEqual(t, min(s.CacheSize, s.RAMSize), int64(0))
+			// The range of the RAM tier is the engine's to judge.
+			engine := blockcache.Config{WritePolicy: s.WritePolicy, FlushOrder: s.FlushOrder, WearBudget: s.WearBudget, RAMPolicy: s.RAMPolicy}
+			require.NoError(t, engine.Validate())
+			require.True(t, s.WritebackDelay > 0 || s.WritebackDelay == hybridfs.Immediately)
+			require.True(t, s.Revalidate > 0 || s.Revalidate == hybridfs.Immediately || s.Revalidate == hybridfs.Never)
 		}
 	})
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"io"
+	"log/slog"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -105,7 +106,7 @@ func writeBack(ctx context.Context, out, stderr io.Writer, cfg daemon.Config) er
 		return err
 	}
 	bar := newProgress(stderr)
-	cfg.Console, cfg.Waiting, cfg.Cache.Policy = bar, waitNotice(bar), spec
+	cfg.Logger, cfg.Waiting, cfg.Cache.Policy, cfg.Dedicated = newLogger(bar, slog.LevelWarn), waitNotice(bar), spec, true
 	var before daemon.Inspection
 	setAside, err := daemon.Recover(ctx, cfg, func(found daemon.Inspection) {
 		bar.clear()

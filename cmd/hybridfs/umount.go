@@ -92,7 +92,8 @@ func unmount(m *mounttab.Entry, force bool, stderr io.Writer) error {
 		return err
 	}
 	defer call.Close()
-	if _, err := call.Next(); err != nil {
+	first, err := call.Next()
+	if err != nil {
 		return err
 	}
 	places, err := mounttab.Of(m.Device)
@@ -126,7 +127,9 @@ func unmount(m *mounttab.Entry, force bool, stderr io.Writer) error {
 		}
 		writingBack(r)
 	})
-	call.AwaitExit()
+	if !first.Stays() {
+		call.AwaitExit()
+	}
 	if errors.Is(err, control.ErrGone) {
 		return fmt.Errorf("%w; to write back what it left, mount again or run 'hybridfs recover'", err)
 	}

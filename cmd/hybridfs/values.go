@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -11,6 +12,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/pflag"
 
+	"github.com/hybridfs/hybridfs"
 	"github.com/hybridfs/hybridfs/internal/control"
 )
 
@@ -79,12 +81,17 @@ func parseInterval(text string) (time.Duration, error) {
 	return d, err
 }
 
-// parseRevalidate returns a negative time for never.
+// parseDelay is for a hybridfs.Config, where 0 would mean the default.
+func parseDelay(text string) (time.Duration, error) {
+	d, err := parseDuration(text)
+	return cmp.Or(d, hybridfs.Immediately), err
+}
+
 func parseRevalidate(text string) (time.Duration, error) {
 	if text == "never" {
-		return -1, nil
+		return hybridfs.Never, nil
 	}
-	d, err := parseDuration(text)
+	d, err := parseDelay(text)
 	if err != nil {
 		return 0, errors.New("write a time such as 0, 5s or 1h, or never")
 	}

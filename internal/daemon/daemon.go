@@ -9,7 +9,6 @@ package daemon
 import (
 	"context"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
 	"sync"
@@ -46,10 +45,11 @@ type Config struct {
 	// TracePath and MetricsAddress may be empty.
 	TracePath, MetricsAddress string
 
-	// Console receives the log. With LogToFile the log goes to the cache
-	// directory, and Console receives only its warnings.
-	Console   io.Writer
+	// Logger receives the log. With LogToFile, so does the cache directory.
+	Logger    *slog.Logger
 	LogToFile bool
+	// Dedicated says that the process is ours to tune, and ends with the daemon.
+	Dedicated bool
 	// Waiting is called again and again while an earlier daemon on the same
 	// backing directory is still at work.
 	Waiting func(pid int, leftBytes int64)
@@ -60,6 +60,7 @@ type Daemon struct {
 	cfg     Config
 	started time.Time
 	log     *slog.Logger
+	logFile *cachedir.Log // nil without LogToFile
 
 	control *control.Server
 	dir     *cachedir.Dir
@@ -138,7 +139,7 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	if d.dir, err = cachedir.Create(cfg.CacheDir); err != nil {
 		return err
 	}
-	d.log = d.newLogger()
+	d.openLog()
 	if err := d.chooseSize(); err != nil {
 		return err
 	}
@@ -153,7 +154,10 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	}
 	options.Control, options.Logger, options.BackingState = d.control.Address(), d.log, d.devices.disk.State
 	d.trace.describe(cfg.Cache, d.vol.Stats().Stats)
-	if d.mount, err = fs.New(d.vol, options); err != nil {
+	opened := keepFUSEFromChildren()
+	d.mount, err = fs.New(d.vol, options)
+	opened()
+	if err != nil {
 		return err
 	}
 	d.trace.start()
@@ -162,14 +166,13 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	return nil
 }
 
-func (d *Daemon) newLogger() *slog.Logger {
-	if !d.cfg.LogToFile {
-		return slog.New(slog.NewTextHandler(d.cfg.Console, nil))
+func (d *Daemon) openLog() {
+	d.log = d.cfg.Logger
+	if d.cfg.LogToFile {
+		d.logFile = d.dir.Log()
+		d.logFile.Crashes = d.cfg.Dedicated
+		d.log = slog.New(slog.NewMultiHandler(slog.NewTextHandler(d.logFile, nil), d.log.Handler()))
 	}
-	return slog.New(slog.NewMultiHandler(
-		slog.NewTextHandler(d.dir.Log(), nil),
-		slog.NewTextHandler(d.cfg.Console, &slog.HandlerOptions{Level: slog.LevelWarn}),
-	))
 }
 
 func (d *Daemon) announce() {
@@ -231,6 +234,9 @@ func (d *Daemon) release(failed bool) {
 	d.metrics.close()
 	d.trace.close(d.log)
 	d.devices.close()
+	if d.logFile != nil {
+		d.logFile.Close()
+	}
 	switch {
 	case d.dir == nil:
 	case failed:

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -60,13 +59,7 @@ func (s *metricsServer) serve(d *Daemon) {
 	registry.MustRegister(
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		collector(func() (m stats.Mount, ok bool) {
-			err := d.withVolume(context.Background(), func(context.Context) error {
-				m = d.totals(d.mount.Traffic())
-				return nil
-			})
-			return m, err == nil
-		}),
+		collector(d.Totals),
 	)
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
@@ -88,14 +81,14 @@ func (s *metricsServer) close() {
 }
 
 // collector takes one snapshot for each scrape. It names no file: the endpoint is open to all.
-type collector func() (stats.Mount, bool)
+type collector func() (stats.Mount, error)
 
 // Describe leaves the collector unchecked, since the channels and reasons vary.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	m, ok := c()
-	if !ok {
+	m, err := c()
+	if err != nil {
 		return
 	}
 	e := emitter(out)

@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"os"
 
 	"github.com/hybridfs/hybridfs/flashdev"
@@ -116,7 +115,7 @@ func Recover(ctx context.Context, cfg Config, found func(Inspection), draining f
 	if err != nil {
 		return nil, err
 	}
-	d.log = slog.New(slog.NewTextHandler(cfg.Console, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	d.log = cfg.Logger
 	if err := d.openVolume(); err != nil {
 		return nil, err
 	}

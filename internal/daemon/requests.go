@@ -85,7 +85,11 @@ func (d *Daemon) status() control.Reply {
 
 func (d *Daemon) await(ctx context.Context, send sender) error {
 	for tick := time.Tick(progressInterval); ; {
-		send(control.Reply{Left: d.left.Load()})
+		reply := control.Reply{Left: d.left.Load()}
+		if !d.cfg.Dedicated {
+			reply = reply.Staying()
+		}
+		send(reply)
 		select {
 		case <-tick:
 			continue

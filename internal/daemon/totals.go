@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"runtime"
@@ -19,6 +20,15 @@ import (
 // maxListBytes keeps two lists of names, after JSON's escaping, well inside
 // the 64 KiB of an extended attribute.
 const maxListBytes = 3 << 10
+
+// Totals returns the mount's figures, or an error once it is gone. Any goroutine may call it.
+func (d *Daemon) Totals() (m stats.Mount, err error) {
+	err = d.withVolume(context.Background(), func(context.Context) error {
+		m = d.totals(d.mount.Traffic())
+		return nil
+	})
+	return m, err
+}
 
 func (d *Daemon) totals(traffic stats.Traffic) stats.Mount {
 	s, backing := d.vol.Stats(), d.devices.disk.State()

@@ -11,22 +11,37 @@ import (
 
 const maxLogBytes = 1 << 20
 
-// Log is the daemon's log file. It is made at the first Write, also receives
-// the trace of a crash from then on, and keeps one older generation.
+// Log is the daemon's log file. It is made at the first Write, and keeps one older generation.
 type Log struct {
+	// Crashes, if set before the first Write, sends the trace of the process's crash to the file too.
+	Crashes bool
+
 	path string
 
-	mu   sync.Mutex
-	file *os.File
-	size int64
+	mu     sync.Mutex
+	file   *os.File
+	size   int64
+	closed bool
 }
 
-// Log returns the directory's log, which lasts as long as the process.
+// Log returns the directory's log.
 func (d *Dir) Log() *Log { return &Log{path: filepath.Join(d.path, logName)} }
+
+// Close refuses later writes, since the directory may be another mount's by then.
+func (l *Log) Close() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed = true; l.file != nil {
+		l.file.Close()
+	}
+}
 
 func (l *Log) Write(p []byte) (int, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.closed {
+		return 0, os.ErrClosed
+	}
 	if l.file != nil && l.size+int64(len(p)) > maxLogBytes {
 		_ = os.Rename(l.path, l.path+".1")
 		l.file.Close()
@@ -53,6 +68,8 @@ func (l *Log) open() error {
 		return err
 	}
 	l.file, l.size = file, info.Size()
-	_ = debug.SetCrashOutput(file, debug.CrashOptions{})
+	if l.Crashes {
+		_ = debug.SetCrashOutput(file, debug.CrashOptions{})
+	}
 	return nil
 }
