@@ -1,45 +1,20 @@
 package report
 
 import (
-	"bytes"
 	"cmp"
 	"fmt"
 	"html/template"
-	"image/color"
 	"math"
 	"slices"
-
-	"github.com/dustin/go-humanize"
-	"gonum.org/v1/plot"
-	"gonum.org/v1/plot/plotter"
-	"gonum.org/v1/plot/vg"
-	"gonum.org/v1/plot/vg/draw"
-	"gonum.org/v1/plot/vg/vgsvg"
 
 	"github.com/hybridfs/hybridfs/internal/sim"
 )
 
-// A chart is drawn small and scaled up, so that its text stays legible on a phone.
-const (
-	chartWidth  vg.Length = 360
-	chartHeight vg.Length = 240
-	textSize    vg.Length = 11
-	maxTicks              = 6
-)
+// palette is Okabe and Ito's, which stays distinct under colour blindness.
+var palette = []string{"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"}
 
-var (
-	// palette is Okabe and Ito's, which stays distinct under colour blindness.
-	palette = []color.RGBA{
-		{0x00, 0x72, 0xb2, 0xff}, {0xd5, 0x5e, 0x00, 0xff}, {0x00, 0x9e, 0x73, 0xff},
-		{0xcc, 0x79, 0xa7, 0xff}, {0xe6, 0x9f, 0x00, 0xff}, {0x56, 0xb4, 0xe9, 0xff}, {0x55, 0x55, 0x55, 0xff},
-	}
-	glyphs = []struct {
-		shape draw.GlyphDrawer
-		text  string
-	}{{draw.CircleGlyph{}, "●"}, {draw.BoxGlyph{}, "■"}, {draw.PyramidGlyph{}, "▲"}}
-	ink       = color.RGBA{0x1c, 0x24, 0x30, 0xff}
-	gridColor = color.RGBA{0xe4, 0xe7, 0xeb, 0xff}
-)
+// headroom keeps the largest value off the end of its axis.
+const headroom = 1.05
 
 // figure is a chart as the page shows it.
 type figure struct {
@@ -50,97 +25,28 @@ type figure struct {
 
 type legendEntry struct{ Name, Mark, Color string }
 
-// style is how one series looks in every chart.
-type style struct {
-	color  color.RGBA
-	glyph  int
-	dashed bool
-}
-
-// chart is a figure while it is drawn. It keeps the first error.
-type chart struct {
-	*plot.Plot
-	figure
-	err error
-}
-
-func newChart(title, caption, x, y string) *chart {
-	c := &chart{Plot: plot.New(), figure: figure{Title: title, Caption: caption}}
-	c.X.Label.Text, c.Y.Label.Text = x, y
-	for _, axis := range []*plot.Axis{&c.X, &c.Y} {
-		axis.Label.TextStyle.Font.Variant, axis.Label.TextStyle.Font.Size = "Sans", textSize
-		axis.Tick.Label.Font.Variant, axis.Tick.Label.Font.Size = "Sans", textSize-1
-		axis.Label.Padding, axis.Tick.Length = 4, 4
-		axis.Tick.Marker = plot.TickerFunc(roundTicks)
-	}
-	grid := plotter.NewGrid()
-	grid.Vertical.Color, grid.Horizontal.Color = nil, gridColor
-	c.Add(grid)
-	return c
-}
-
-// roundTicks steps by 1, 2 or 5 times a power of ten.
-func roundTicks(low, high float64) (ticks []plot.Tick) {
-	power := math.Pow(10, math.Floor(math.Log10((high-low)/maxTicks)))
-	step := 10 * power
-	for _, factor := range []float64{5, 2, 1} {
-		if (high-low)/(factor*power) <= maxTicks {
-			step = factor * power
+// newFigure starts the vertical axis at zero.
+func newFigure(title, caption string, x axis, yTitle string, all []series) figure {
+	f := figure{Title: title, Caption: caption}
+	_, most := extent(all)
+	f.SVG = drawSVG(x, fromZero(yTitle, headroom*most.y), all)
+	for _, s := range all {
+		if s.name != "" {
+			f.Legend = append(f.Legend, s.legend())
 		}
 	}
-	for n := math.Ceil(low / step); n*step <= high; n++ {
-		label := fmt.Sprintf("%.4g", n*step)
-		if n*step >= 1e4 {
-			value, prefix := humanize.ComputeSI(n * step)
-			label = fmt.Sprintf("%.4g%s", value, prefix)
+	return f
+}
+
+// extent returns the corners of the box around all points, none of which is negative.
+func extent(all []series) (least, most point) {
+	least = point{math.Inf(1), math.Inf(1)}
+	for _, s := range all {
+		for _, p := range s.points {
+			least, most = point{min(least.x, p.x), min(least.y, p.y)}, point{max(most.x, p.x), max(most.y, p.y)}
 		}
-		ticks = append(ticks, plot.Tick{Value: n * step, Label: label})
 	}
-	return ticks
-}
-
-// series draws points, a line through them, or both.
-func (c *chart) series(name string, s style, points plotter.XYs, marked, joined bool) {
-	line, marks, err := plotter.NewLinePoints(points)
-	if err != nil {
-		c.err = err
-		return
-	}
-	line.Color, line.Width = s.color, 1.4
-	marks.GlyphStyle = draw.GlyphStyle{Color: s.color, Radius: 4, Shape: glyphs[s.glyph].shape}
-	mark := "━"
-	if s.dashed {
-		line.Dashes, mark = []vg.Length{4, 3}, "╍"
-	}
-	if joined {
-		marks.Radius = 2.4
-		c.Add(line)
-	} else {
-		mark = ""
-	}
-	if marked {
-		mark += glyphs[s.glyph].text
-		c.Add(marks)
-	}
-	c.figure.Legend = append(c.figure.Legend, legendEntry{name, mark, fmt.Sprintf("#%02x%02x%02x", s.color.R, s.color.G, s.color.B)})
-}
-
-// finish starts the vertical axis at zero, and renders the chart for inlining.
-func (c *chart) finish() (figure, error) {
-	if c.err != nil {
-		return figure{}, c.err
-	}
-	c.Y.Min, c.Y.Max = 0, max(1, 1.05*c.Y.Max)
-	canvas := vgsvg.New(chartWidth, chartHeight)
-	c.Draw(draw.Crop(draw.New(canvas), 0, -2, 2, -4))
-	var svg bytes.Buffer
-	if _, err := canvas.WriteTo(&svg); err != nil {
-		return figure{}, err
-	}
-	_, body, _ := bytes.Cut(svg.Bytes(), []byte("<svg"))
-	// The drawing holds our labels and numbers, and nothing from a trace.
-	c.SVG = template.HTML("<svg" + string(body))
-	return c.figure, nil
+	return least, most
 }
 
 // charts draws a page's figures around the result in focus.
@@ -161,91 +67,85 @@ func (p charts) atFocus() []*sim.Result {
 
 func (p charts) hitAxis() string { return "% of " + scoreName(p.Trace) + " that hit" }
 
-func (p charts) hitsBySize() *chart {
-	c := newChart("Hit ratio against cache size", "Dashed lines know the future; no mount can run them.", "cache size", p.hitAxis())
+func (p charts) hitsBySize() figure {
+	var all []series
 	for _, name := range p.policies {
 		runs := where(p.Results, func(r *sim.Result) bool { return r.Policy == name })
-		var points plotter.XYs
+		var points []point
 		for _, r := range runs {
-			points = append(points, plotter.XY{X: math.Log2(float64(r.CacheBlocks)), Y: 100 * score(r)})
+			points = append(points, point{math.Log2(float64(r.CacheBlocks)), 100 * score(r)})
 		}
-		c.series(name, p.style(runs[0]), points, true, true)
+		all = append(all, series{name, p.style(runs[0]), marks | line, points})
 	}
-	c.X.Min, c.X.Max = math.Floor(c.X.Min), math.Max(math.Ceil(c.X.Max), math.Floor(c.X.Min)+1)
-	c.X.Tick.Marker = plot.TickerFunc(func(low, high float64) (ticks []plot.Tick) {
-		for x := low; x <= high; x += math.Ceil((high - low) / (maxTicks - 1)) {
-			ticks = append(ticks, plot.Tick{Value: x, Label: blockBytes(uint64(1) << int(x))})
-		}
-		return ticks
-	})
-	return c
+	least, most := extent(all)
+	x := axis{title: "cache size", low: math.Floor(least.x)}
+	x.high = max(math.Ceil(most.x), x.low+1)
+	for power := x.low; power <= x.high; power += math.Ceil((x.high - x.low) / (maxTicks - 1)) {
+		x.ticks = append(x.ticks, tick{power, blockBytes(uint64(1) << int(power))})
+	}
+	return newFigure("Hit ratio against cache size", "Dashed lines know the future; no mount can run them.", x, p.hitAxis(), all)
 }
 
-func (p charts) hitsByWear() *chart {
-	c := newChart("Hits against wear", "At "+blockBytes(p.focus.CacheBlocks)+". Up and to the left is better. "+
-		"The frontier is what knowing the future reaches under tighter and tighter limits on writing.",
-		"blocks written to flash per 100 accesses", p.hitAxis())
-	point := func(r *sim.Result) plotter.XY {
-		return plotter.XY{X: 100 * float64(r.FlashWrites+r.CopyForwards) / float64(max(r.Accesses, 1)), Y: 100 * score(r)}
+func (p charts) hitsByWear() figure {
+	pointOf := func(r *sim.Result) point {
+		return point{100 * float64(r.FlashWrites+r.CopyForwards) / float64(max(r.Accesses, 1)), 100 * score(r)}
 	}
+	var all []series
 	for _, r := range p.atFocus() {
-		c.series(r.Policy, p.style(r), plotter.XYs{point(r)}, true, false)
+		all = append(all, series{r.Policy, p.style(r), marks, []point{pointOf(r)}})
 	}
 	if len(p.Frontier) > 0 {
-		frontier := plotter.XYs{{}}
+		frontier := []point{{}}
 		for i := range p.Frontier {
-			frontier = append(frontier, point(&p.Frontier[i]))
+			frontier = append(frontier, pointOf(&p.Frontier[i]))
 		}
-		c.series("offline frontier", style{color: ink, dashed: true}, pareto(frontier, c.X.Max), false, true)
+		_, most := extent(all)
+		all = append(all, series{"offline frontier", style{color: ink, dashed: true}, line, pareto(frontier, most.x)})
 	}
-	c.X.Min, c.X.Max = 0, max(1, 1.05*c.X.Max)
-	return c
+	_, most := extent(all)
+	return newFigure("Hits against wear", "At "+blockBytes(p.focus.CacheBlocks)+". Up and to the left is better. "+
+		"The frontier is what knowing the future reaches under tighter and tighter limits on writing.",
+		fromZero("blocks written to flash per 100 accesses", headroom*most.x), p.hitAxis(), all)
 }
 
 // pareto keeps the points that no other beats, and carries the best on to the right edge.
-func pareto(points plotter.XYs, right float64) (front plotter.XYs) {
-	slices.SortFunc(points, func(a, b plotter.XY) int { return cmp.Or(cmp.Compare(a.X, b.X), cmp.Compare(a.Y, b.Y)) })
+func pareto(points []point, right float64) (front []point) {
+	slices.SortFunc(points, func(a, b point) int { return cmp.Or(cmp.Compare(a.x, b.x), cmp.Compare(a.y, b.y)) })
 	for _, p := range points {
-		if len(front) == 0 || p.Y > front[len(front)-1].Y {
+		if len(front) == 0 || p.y > front[len(front)-1].y {
 			front = append(front, p)
 		}
 	}
 	last := front[len(front)-1]
-	return append(front, plotter.XY{X: max(right, last.X), Y: last.Y})
+	return append(front, point{max(right, last.x), last.y})
 }
 
-func (p charts) eraseCounts() *chart {
-	c := newChart("Erase counts", "At "+blockBytes(p.focus.CacheBlocks)+". Lower is less wear, and a flat line is even wear.",
-		"% of containers, least worn first", "erasures")
+func (p charts) eraseCounts() figure {
 	const steps = 100
+	var all []series
 	for _, r := range p.atFocus() {
 		counts := slices.Sorted(slices.Values(r.EraseCounts))
-		points := make(plotter.XYs, steps+1)
+		points := make([]point, steps+1)
 		for i := range points {
-			points[i] = plotter.XY{X: float64(i), Y: float64(counts[i*(len(counts)-1)/steps])}
+			points[i] = point{float64(i), float64(counts[i*(len(counts)-1)/steps])}
 		}
-		c.series(r.Policy, p.style(r), points, false, true)
+		all = append(all, series{r.Policy, p.style(r), line, points})
 	}
-	return c
+	return newFigure("Erase counts", "At "+blockBytes(p.focus.CacheBlocks)+". Lower is less wear, and a flat line is even wear.",
+		fromZero("% of containers, least worn first", steps), "erasures", all)
 }
 
-func (p charts) channelLoad() *chart {
-	c := newChart("Channel load", fmt.Sprintf("%s at %s: page reads, page programs and erasures.", p.focus.Policy, blockBytes(p.focus.CacheBlocks)),
-		"flash channel", "operations")
-	load := make(plotter.Values, len(p.focus.Channels))
-	for i, ch := range p.focus.Channels {
-		load[i] = float64(ch.Operations)
-	}
-	bars, err := plotter.NewBarChart(load, chartWidth/2/vg.Length(len(load)+1))
-	if c.err = err; err == nil {
-		bars.Color, bars.LineStyle.Width = p.style(p.focus).color, 0
-		c.Add(bars)
-	}
-	c.X.Tick.Marker = plot.TickerFunc(func(_, _ float64) (ticks []plot.Tick) {
-		for i := 0; i < len(load); i += (len(load) + 15) / 16 {
-			ticks = append(ticks, plot.Tick{Value: float64(i), Label: fmt.Sprint(i)})
+func (p charts) channelLoad() figure {
+	const maxLabels = 16
+	channels := p.focus.Channels
+	load := series{style: p.style(p.focus), shape: bars}
+	x := axis{title: "flash channel", low: -0.5, high: float64(len(channels)) - 0.5}
+	for i, ch := range channels {
+		load.points = append(load.points, point{float64(i), float64(ch.Operations)})
+		if i%((len(channels)+maxLabels-1)/maxLabels) == 0 {
+			x.ticks = append(x.ticks, tick{float64(i), fmt.Sprint(i)})
 		}
-		return ticks
-	})
-	return c
+	}
+	return newFigure("Channel load", fmt.Sprintf("%s at %s: page reads, page programs and erasures.", p.focus.Policy, blockBytes(p.focus.CacheBlocks)),
+		x, "operations", []series{load})
 }

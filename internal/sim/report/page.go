@@ -2,7 +2,6 @@ package report
 
 import (
 	_ "embed"
-	"fmt"
 	"html/template"
 	"io"
 	"slices"
@@ -70,13 +69,7 @@ func HTML(w io.Writer, p *Page) error {
 			c.policies = append(c.policies, r.Policy)
 		}
 	}
-	for _, chart := range []*chart{c.hitsBySize(), c.hitsByWear(), c.eraseCounts(), c.channelLoad()} {
-		f, err := chart.finish()
-		if err != nil {
-			return fmt.Errorf("draw %q: %w", chart.figure.Title, err)
-		}
-		v.Figures = append(v.Figures, f)
-	}
+	v.Figures = []figure{c.hitsBySize(), c.hitsByWear(), c.eraseCounts(), c.channelLoad()}
 	page, err := template.New("page").Parse(pageTemplate)
 	if err != nil {
 		return err
@@ -91,10 +84,10 @@ func (v *view) tabulate(results []sim.Result, pick *sim.Result) {
 		v.Titles = append(v.Titles, c.title)
 	}
 	for _, r := range where(results, anyResult) {
-		line := row{Policy: r.Policy, Picked: r == pick}
+		entry := row{Policy: r.Policy, Picked: r == pick}
 		for _, c := range columns {
-			line.Cells = append(line.Cells, c.value(r))
+			entry.Cells = append(entry.Cells, c.value(r))
 		}
-		v.Rows = append(v.Rows, line)
+		v.Rows = append(v.Rows, entry)
 	}
 }
