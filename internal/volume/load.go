@@ -34,6 +34,8 @@ type loader struct {
 	// loaded is nil if there is nothing to wait for. err is set before it is closed.
 	loaded chan struct{}
 	err    error
+	// byHand is set if the cache is Manual. Loading then has no goroutine: StepLoad and await drive it.
+	byHand *loading
 }
 
 // pass keeps the stand-ins in place. Nobody may hold two.
@@ -55,20 +57,33 @@ func (p pass) leave() {
 
 // await precedes a call that needs the cache itself.
 func (l *loader) await() error {
+	for l.byHand != nil && !l.over() {
+		if err := l.byHand.step(); err != nil {
+			return fmt.Errorf("the cache cannot take over yet: %s: %w", err.Error(), syscall.EIO)
+		}
+	}
 	if l.loaded != nil {
 		<-l.loaded
 	}
 	return l.err
 }
 
-// failure returns why loading failed, without waiting for it.
-func (l *loader) failure() error {
+// over reports whether the cache has taken over, or never will.
+func (l *loader) over() bool {
 	select {
 	case <-l.loaded:
-		return l.err
+		return true
 	default:
+		return false
+	}
+}
+
+// failure returns why loading failed, without waiting for it.
+func (l *loader) failure() error {
+	if !l.over() {
 		return nil
 	}
+	return l.err
 }
 
 // enterToChange admits a change to the inodes' entries or attributes. Where a
@@ -124,50 +139,126 @@ func openEarly(opts Options, self owner, layout *blockcache.Layout, root hdd.Att
 		layout != nil && layout.Geometry != glance.Layout.Geometry {
 		return nil
 	}
+	// After kill -9, all that backing shows may still be unsynced, and no barrier would know of it.
+	if opts.Disk.SyncAll() != nil {
+		return nil
+	}
 	v := newVolume(opts, nil, root)
 	v.cache = blockcache.StandIn(opts.Cache, disk{v})
 	v.loader.layout, v.loader.loaded = glance.Layout, make(chan struct{})
 	v.loader.early.Store(true)
 	v.startCheckpoints()
-	go func() {
-		defer close(v.loader.loaded)
-		if err := v.loadBehind(self); err != nil {
-			v.log.Error("the cache cannot be loaded; the mount goes on from backing", "error", err)
-			v.loader.err = fmt.Errorf("the cache cannot be loaded: %s: %w", err.Error(), syscall.EIO)
-		}
-	}()
+	if l := (&loading{v: v, self: self}); opts.Cache.Manual {
+		v.loader.byHand = l
+	} else {
+		go l.run()
+	}
 	return v
+}
+
+// StepLoad takes a Manual cache that loads behind the mount one stage further. Otherwise it does nothing.
+// An error means that the stage is to be tried again. A failure for good shows in Stats.
+func (v *Volume) StepLoad() error {
+	if v.loader.byHand == nil {
+		return nil
+	}
+	return v.loader.byHand.step()
 }
 
 var errUnsettled = errors.New("backing has not taken all that was written meanwhile")
 
-func (v *Volume) loadBehind(self owner) error {
-	cache, err := loadOrFormat(v.opts, self, nil)
+// loadStage is what loading does next. Calls are served between any two stages.
+type loadStage uint8
+
+const (
+	toRead loadStage = iota
+	// toSync leaves little to do for toTakeOver, during which all calls wait.
+	toSync
+	toTakeOver
+)
+
+// loading is the work of bringing the cache into service.
+type loading struct {
+	v    *Volume
+	self owner
+
+	mu    sync.Mutex // held through a stage, and taken before loader.swapping
+	next  loadStage
+	cache *blockcache.Cache
+}
+
+func (l *loading) run() {
+	for warned := false; !l.v.loader.over(); {
+		err := l.step()
+		if err == nil {
+			continue
+		}
+		if !warned {
+			l.v.log.Warn("the cache cannot take over yet; this will be retried", "error", err)
+		}
+		warned = true
+		select {
+		case <-l.v.stop:
+		case <-time.After(takeOverRetry):
+		}
+	}
+}
+
+// step runs one stage. It returns only the errors after which loading goes on.
+func (l *loading) step() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.v.loader.over() {
+		return nil
+	}
+	done, err := l.runStage()
+	if errors.Is(err, errUnsettled) {
+		if l.next = toSync; !l.v.closed.Load() {
+			return err
+		}
+		err = errors.Join(err, l.cache.Close(true))
+	}
 	if err != nil {
-		return err
+		l.v.log.Error("the cache cannot be loaded; the mount goes on from backing", "error", err)
+		l.v.loader.err = fmt.Errorf("the cache cannot be loaded: %s: %w", err.Error(), syscall.EIO)
 	}
-	if err := cache.Start(disk{v}); err != nil {
-		return err
+	if done || err != nil {
+		close(l.v.loader.loaded)
 	}
-	for warned := false; ; warned = true {
-		// Syncing first leaves little to do while all calls wait.
+	return nil
+}
+
+func (l *loading) runStage() (done bool, err error) {
+	v := l.v
+	switch l.next {
+	case toRead:
+		err = l.read()
+	case toSync:
 		if err = v.settleStandIn(); err == nil {
 			err = v.opts.Disk.SyncAll()
 		}
 		if err != nil {
 			err = fmt.Errorf("%w: %w", errUnsettled, err)
-		} else if err = v.takeOver(cache); !errors.Is(err, errUnsettled) {
-			return err
 		}
-		if !warned {
-			v.log.Warn("the cache cannot take over yet; this will be retried", "error", err)
-		}
-		select {
-		case <-v.stop:
-			return errors.Join(err, cache.Close(true))
-		case <-time.After(takeOverRetry):
-		}
+	case toTakeOver:
+		return true, v.takeOver(l.cache)
 	}
+	l.next++
+	return false, err
+}
+
+// read loads and starts the cache, which no call can see yet.
+func (l *loading) read() (err error) {
+	if l.cache, err = loadOrFormat(l.v.opts, l.self, nil); err != nil {
+		return err
+	}
+	// The revocations are the cache's, and the volume still has the stand-in.
+	future := Volume{opts: l.v.opts, cache: l.cache}
+	if err := future.carryRevocations(); err != nil {
+		return err
+	}
+	l.v.revoked = future.revoked
+	return l.cache.Start(disk{l.v})
 }
 
 func (v *Volume) settleStandIn() error {
@@ -187,6 +278,10 @@ func (v *Volume) takeOver(cache *blockcache.Cache) error {
 	v.cache = cache
 	if err := v.resume(); err != nil {
 		v.cache = standIn
+		// Recovery can be run again, and backing's errors pass. Giving up would for good refuse the changes that need the cache.
+		if errors.As(err, new(syscall.Errno)) && !cache.Failed() {
+			return fmt.Errorf("%w: %w", errUnsettled, err)
+		}
 		return err
 	}
 	v.reopenFiles()
@@ -218,8 +313,11 @@ func (v *Volume) reopenFiles() {
 		if !in.vague && v.inodes[in.identity] != in {
 			identity = identityOfNoPath()
 		}
+		shown, _ := in.file.Overlay(known)
 		if in.file = v.cache.Open(identity, known, in); in.unlinked {
 			v.cache.Orphan(in.file)
+			// Backing is never told a deleted file's mtime. This only changes memory, and a new file refuses nothing.
+			_ = in.file.SetMtime(shown.Mtime, 0)
 		}
 	}
 }

@@ -15,11 +15,14 @@ import (
 	"github.com/hybridfs/hybridfs/policy"
 )
 
+// openLoadingBehind loads only in StepLoad, and in the calls that need the cache.
 func openLoadingBehind(t *testing.T, m *fake.Machine) *volume.Volume {
-	v, err := volume.Open(volume.Options{
-		Disk: m.Disk(), Store: m.Store(), CacheSize: 4 << 20, LoadBehindBytes: 1,
-		Cache: blockcache.Config{WritePolicy: blockcache.Persist, WritebackDelay: time.Hour, Now: m.Now, Manual: true},
-	})
+	return openLarge(t, m, blockcache.Config{WritePolicy: blockcache.Persist, Manual: true})
+}
+
+func openLarge(t *testing.T, m *fake.Machine, cfg blockcache.Config) *volume.Volume {
+	cfg.WritebackDelay, cfg.Now = time.Hour, m.Now
+	v, err := volume.Open(volume.Options{Disk: m.Disk(), Store: m.Store(), CacheSize: 4 << 20, LoadBehindBytes: 1, Cache: cfg})
 	require.NoError(t, err)
 	return v
 }
@@ -68,7 +71,7 @@ func TestReadsAreServedWhileTheCacheLoads(t *testing.T) {
 	old, fresh := bytes.Repeat([]byte{1}, 8192), bytes.Repeat([]byte{2}, 8192)
 	m := warmCache(t, old)
 	release := holdLoading(m)
-	v := openLoadingBehind(t, m)
+	v := openLarge(t, m, blockcache.Config{WritePolicy: blockcache.Persist})
 	same, got := readWhole(t, v, "same")
 	require.Equal(t, old, got)
 	readWhole(t, v, "changed")
@@ -210,20 +213,11 @@ func TestAnEarlyWriteThatIsCutShortLeavesNoOldBlockTrusted(t *testing.T) {
 
 func TestTheCacheDoesNotTakeOverWhileBackingOwesASync(t *testing.T) {
 	m := warmCache(t, []byte("old"))
-	release := holdLoading(m)
 	v := openLoadingBehind(t, m)
 	changed := overwrite(t, v, "changed", "new")
-	refused := make(chan struct{})
-	m.SetHook(func(call fake.Call) error {
-		if call.Op != "Sync" || call.Device != fake.Backing {
-			return nil
-		}
-		m.SetHook(nil)
-		close(refused)
-		return syscall.EIO
-	})
-	release <- nil
-	<-refused
+	m.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
+	require.NoError(t, v.StepLoad())
+	require.ErrorIs(t, v.StepLoad(), syscall.EIO)
 	require.ErrorIs(t, v.Sync(changed), syscall.EIO, "the loss reaches the application")
 	require.True(t, v.Stats().Loading)
 	require.ErrorIs(t, v.Close(nil), volume.ErrLostWrites)

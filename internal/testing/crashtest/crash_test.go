@@ -27,7 +27,13 @@ func (s *session) live(ops int) error {
 	return s.run(
 		s.mount,
 		s.inspect,
-		func() error { return s.newWorker(rootTag, s.dice.Uint64()).work(ops) },
+		func() error {
+			w := s.newWorker(rootTag, s.dice.Uint64())
+			if err := w.work(ops); err != nil {
+				return err
+			}
+			return w.judgeTakeOver()
+		},
 		s.unmount,
 		s.nothingSetAside,
 		func() error { return s.audit(s.model.judgePresent) },
@@ -77,15 +83,19 @@ func recoverAll(s setup, images []image, rng *rand.Rand) (int, error) {
 // The order of events is the scheduler's here, so a failure may take several runs to repeat.
 func TestCrashesUnderConcurrentWriters(t *testing.T) {
 	forEachSeed(t, crashStates(t)/5+1, "crash states", func(s setup) (int, error) {
-		s.cache.Manual = false
-		first := newSession(s, s.blankImage(), s.seed, min(0.2, 3/float64(s.ops)))
-		err := first.run(first.mount, first.workTogether, first.unmount, first.nothingSetAside,
-			func() error { return first.audit(first.model.judgePresent) })
-		if err != nil {
-			return 0, err
-		}
-		return recoverAll(s, first.images, rand.New(rand.NewPCG(s.seed, 4)))
+		return crashTogether(s, s.blankImage())
 	})
+}
+
+func crashTogether(s setup, from image) (int, error) {
+	s.cache.Manual = false
+	first := newSession(s, from, s.seed, min(0.2, 3/float64(s.ops)))
+	err := first.run(first.mount, first.workTogether, first.unmount, first.nothingSetAside,
+		func() error { return first.audit(first.model.judgePresent) })
+	if err != nil {
+		return 0, err
+	}
+	return recoverAll(s, first.images, rand.New(rand.NewPCG(s.seed, 4)))
 }
 
 // workTogether gives each of several workers a directory of its own, and has

@@ -9,6 +9,10 @@
 // The sweep fails each device call of a workload in turn. Both run on each
 // personality of backing, with a quarter of the count on all but the local disk.
 //
+// Both also start from a warm cache that loads behind the mount. The stages of
+// loading are then operations of the workload, and after the take-over
+// everything is read again.
+//
 // All of it is test code, steered by the environment:
 //
 //	HYBRIDFS_CRASH_STATES  crash states for each write policy

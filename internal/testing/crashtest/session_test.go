@@ -28,6 +28,8 @@ type image struct {
 	// needsCache says that the model expects data that only the cache may have.
 	needsCache bool
 	crashes    int // how many led up to it
+	// takenIn is the phase that the last crash interrupted.
+	takenIn loadPhase
 }
 
 func (s setup) blankImage() image {
@@ -49,6 +51,8 @@ type session struct {
 	images []image
 	// failedSyncs counts the syncs of backing that met a fault.
 	failedSyncs int
+	// phase is how far loading behind the mount has come.
+	phase loadPhase
 }
 
 func newSession(s setup, from image, seed uint64, odds float64) *session {
@@ -99,7 +103,7 @@ func (s *session) onCall(c fake.Call) error {
 func (s *session) maybeCrash(when string, underWay *fake.LateCall) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	odds := s.odds
+	odds := s.phase.scale(s.odds)
 	if s.crashes == 0 && s.volume == nil {
 		odds /= 4 // formatting is the same in every workload
 	}
@@ -108,7 +112,7 @@ func (s *session) maybeCrash(when string, underWay *fake.LateCall) {
 	}
 	next := image{
 		model: s.model.clone(), revoked: slices.Clip(s.revoked), aside: slices.Clip(s.aside),
-		needsCache: s.needsCache, crashes: s.crashes + 1,
+		needsCache: s.needsCache, crashes: s.crashes + 1, takenIn: s.phase,
 	}
 	how := "KILL -9"
 	if s.dice.IntN(5) == 0 {
@@ -156,6 +160,7 @@ func (s *session) mount() error {
 	}
 	v.Serve(volume.Kernel{KeepsCopies: s.kernelTimes, ReportsOpens: s.reportsOpens()})
 	s.note("", func() { s.volume = v })
+	s.watchLoading()
 	return nil
 }
 

@@ -58,6 +58,9 @@ type setup struct {
 	trace   bool
 	// asideAllowed says that the SSD refused a write or a sync, so that recovery may take our work for another's.
 	asideAllowed bool
+	// loadPace is 0 if every mount waits for its cache. Otherwise a settled cache
+	// loads behind the mount, by one stage in about so many operations.
+	loadPace int
 }
 
 func oneOf[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }
@@ -120,11 +123,15 @@ func (s setup) promises() bool { return s.cache.WritePolicy != blockcache.Unsafe
 func (s setup) options(m *fake.Machine) volume.Options {
 	cache := s.cache
 	cache.Now = m.Now
-	return volume.Options{
+	opts := volume.Options{
 		Disk: m.Disk(), BackingPath: "/backing", Store: m.Store(),
 		CacheSize: s.layout.Bytes(), Layout: &s.layout, Cache: cache,
 		Revalidate: s.revalidate, MaxDescriptors: s.descriptors,
 	}
+	if s.loadPace > 0 {
+		opts.LoadBehindBytes = 1
+	}
+	return opts
 }
 
 // replayCommand runs the one workload that failed.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"runtime"
 	"slices"
@@ -30,22 +31,28 @@ var faults = []error{
 // then also the calls on its device that follow. Every promise must still hold,
 // and an application that saw no error, or tried again, must get the right data.
 func TestErrorSweep(t *testing.T) {
-	forEachSeed(t, envNumber(t, "HYBRIDFS_SWEEP_RUNS", 400), "failed calls", func(s setup) (int, error) {
+	forEachSeed(t, sweepRuns(t), "failed calls", func(s setup) (int, error) {
 		s.ops = min(s.ops, sweepOps)
-		runs := 0
-		for n := 1; ; n++ {
-			for _, length := range []int{1, 30} {
-				f := &failure{first: n, left: length, err: faults[(n+length+int(s.seed))%len(faults)]}
-				if err := withPatience(func() error { return f.run(s) }); err != nil {
-					return runs, fmt.Errorf("failing %d calls from call %d with %q:\n%w", length, n, f.err.Error(), err)
-				}
-				if f.device == "" { // the workload has fewer calls than that
-					return runs, nil
-				}
-				runs++
-			}
-		}
+		return sweep(s, s.blankImage, 1, 1)
 	})
+}
+
+func sweepRuns(t *testing.T) int { return envNumber(t, "HYBRIDFS_SWEEP_RUNS", 400) }
+
+// sweep fails the calls from the first on, stride apart, each on a new image. It returns how many runs met their fault.
+func sweep(s setup, start func() image, first, stride int) (runs int, err error) {
+	for n := first; ; n += stride {
+		for _, length := range []int{1, 30} {
+			f := &failure{first: n, left: length, err: faults[(n+length+int(s.seed))%len(faults)]}
+			if err := withPatience(func() error { return f.run(s, start()) }); err != nil {
+				return runs, fmt.Errorf("failing %d calls from call %d with %q:\n%w", length, n, f.err.Error(), err)
+			}
+			if f.device == "" { // the workload has fewer calls than that
+				return runs, nil
+			}
+			runs++
+		}
+	}
 }
 
 func withPatience(run func() error) error {
@@ -116,14 +123,14 @@ func (f *failure) onCall(c fake.Call) error {
 	return f.err
 }
 
-func (f *failure) run(s setup) error {
-	ses := newSession(s, s.blankImage(), s.seed<<16+uint64(f.first), 0)
+func (f *failure) run(s setup, from image) error {
+	ses := newSession(s, from, s.seed<<16+uint64(f.first), 0)
 	f.worker, f.direct, f.cut = ses.newWorker(rootTag, s.seed), map[tag]bool{}, map[tag]bool{}
 	ses.machine.SetHook(f.onCall)
 	if err := ses.run(f.endure); err != nil {
 		return err
 	}
-	ses.odds, s.asideAllowed = 1, f.logFailed
+	ses.odds, s.asideAllowed = math.Inf(1), f.logFailed
 	ses.maybeCrash("at the end", nil)
 	_, err := recoverAll(s, ses.images, rand.New(rand.NewPCG(s.seed, uint64(f.first))))
 	return err

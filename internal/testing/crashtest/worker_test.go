@@ -144,12 +144,15 @@ func (w *worker) idle(pause time.Duration) error {
 		time.Sleep(100 * time.Microsecond) // only gives the background work a turn
 		return nil
 	}
-	return w.volume.Step()
+	return exceptStandIn(w.volume.Step())
 }
 
 func (w *worker) plan() *operation {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if w.phase == beforeTakeOver && w.cache.Manual && w.rng.IntN(w.loadPace) == 0 {
+		return &operation{text: "load one stage", run: w.stepLoad}
+	}
 	total := 0
 	for _, weight := range w.weights {
 		total += weight
@@ -181,6 +184,7 @@ func (w *worker) perform(op *operation, try attempt) error {
 	if err := try(op, op.run); err != nil {
 		return fmt.Errorf("%s: %w", op.text, err)
 	}
+	w.watchLoading()
 	if t := op.changes; t != noFile {
 		if err := try(nil, func() error { return w.learnMtime(t, op.keepsMtime) }); err != nil {
 			return fmt.Errorf("stat after %s: %w", op.text, err)

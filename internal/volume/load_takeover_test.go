@@ -1,0 +1,62 @@
+package volume_test
+
+import (
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hybridfs/hybridfs/blockcache"
+	"github.com/hybridfs/hybridfs/internal/testing/fake"
+	"github.com/hybridfs/hybridfs/internal/volume"
+)
+
+func TestAnEarlyFsyncCoversANameThatAKilledMountLeftUnsynced(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	cfg := blockcache.Config{WritePolicy: blockcache.Around, Manual: true}
+	v := openLarge(t, m, cfg)
+	awaitLoaded(t, v)
+	_, _, err := v.Create(v.Root(), "made", 0o644, volume.Caller{})
+	require.NoError(t, err)
+
+	m = m.Kill()
+	v = openLarge(t, m, cfg)
+	require.NoError(t, v.Sync(overwrite(t, v, "made", "new")))
+	require.True(t, v.Stats().Loading)
+	requireLoaded(t, m.PowerCut(0), "made", "new")
+}
+
+func TestADeletedFileKeepsItsMtimeThroughTheTakeOver(t *testing.T) {
+	v := openLoadingBehind(t, warmCache(t, []byte("old")))
+	n := overwrite(t, v, "changed", "new")
+	require.NoError(t, v.Unlink(v.Root(), "changed"))
+	before, err := v.GetAttr(n)
+	require.NoError(t, err)
+	awaitLoaded(t, v)
+	after, err := v.GetAttr(n)
+	require.NoError(t, err)
+	require.Equal(t, before.Mtime, after.Mtime)
+}
+
+// On exFAT every change waits for the cache, so a load that gave up would leave the mount unable to write.
+func TestATakeOverIsRetriedAfterAPassingErrorOfBacking(t *testing.T) {
+	m := fake.New(fake.Options{Personality: fake.ExFAT})
+	require.NoError(t, m.WriteFile("changed", []byte("old")))
+	require.NoError(t, openLoadingBehind(t, m).Close(nil))
+	// The mount syncs backing, then the loader does, and then recovery.
+	const inRecovery = 3
+	var syncs atomic.Int32
+	m.SetHook(func(call fake.Call) error {
+		if call.Op == "SyncAll" && syncs.Add(1) == inRecovery {
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+	v := openLarge(t, m, blockcache.Config{WritePolicy: blockcache.Persist})
+	overwrite(t, v, "changed", "new")
+	require.Greater(t, syncs.Load(), int32(inRecovery))
+	require.Equal(t, "ok", v.Stats().Health)
+	require.NoError(t, v.Close(nil))
+	requireLoaded(t, m.PowerCut(0), "changed", "new")
+}
