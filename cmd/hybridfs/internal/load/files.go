@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -114,11 +113,4 @@ func (u uncached) read(buffer []byte, off int64, length int) (int, error) {
 		return 0, fmt.Errorf("read %s: %w", u.Name(), err)
 	}
 	return n, nil
-}
-
-// alignedBuffer suits O_DIRECT.
-func alignedBuffer() []byte {
-	buffer := make([]byte, bufferSize+blockSize)
-	skip := -uintptr(unsafe.Pointer(&buffer[0])) % blockSize
-	return buffer[skip:][:bufferSize]
 }

@@ -13,6 +13,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/hybridfs/hybridfs/flashdev"
 )
 
 // Load is a set of files and a way of using them.
@@ -103,7 +105,7 @@ func (l Load) Run(ctx context.Context, dir string, cacheSize int64, limit Limit,
 	var workers sync.WaitGroup
 	start, pass := time.Now(), l.items(files)
 	for id := range l.workers {
-		w := &worker{id: id, rand: rand.New(rand.NewPCG(seed, uint64(id))), buffer: alignedBuffer()}
+		w := &worker{id: id, rand: rand.New(rand.NewPCG(seed, uint64(id))), buffer: flashdev.Buffer(bufferSize / flashdev.PageSize)}
 		workers.Go(func() {
 			for ctx.Err() == nil {
 				n := int(next.Add(1) - 1)
