@@ -99,7 +99,7 @@ func (c Config) check(backing, mountPoint string) error {
 	case c.WritebackDelay < 0 && c.WritebackDelay != Immediately:
 		return errors.New("WritebackDelay is negative or Never; give a positive time, Immediately, or 0 for the default")
 	case c.Revalidate < 0 && c.Revalidate != Immediately && c.Revalidate != Never:
-		return fmt.Errorf("Revalidate %v is negative; give a positive time, Immediately, Never, or 0 for the default", c.Revalidate)
+		return fmt.Errorf("a Revalidate of %v is negative; give a positive time, Immediately, Never, or 0 for the default", c.Revalidate)
 	case c.RAMSize == 0 && c.RAMPolicy != policy.Spec{}:
 		return errors.New("RAMPolicy needs a RAM tier: set RAMSize too")
 	}

@@ -53,7 +53,7 @@ func TestABadSettingIsNamedAndChangesNothing(t *testing.T) {
 		"unknown write policy 9":     {WritePolicy: 9},
 		"unknown flush order 9":      {FlushOrder: 9},
 		"WritebackDelay is negative": {WritebackDelay: hybridfs.Never},
-		"Revalidate -1s is negative": {Revalidate: -time.Second},
+		"Revalidate of -1s":          {Revalidate: -time.Second},
 		"wear budget -1":             {WearBudget: -1},
 		"RAM tier of 1 bytes":        {RAMSize: 1},
 		"set RAMSize too":            {RAMPolicy: parse(t, "lru")},
