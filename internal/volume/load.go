@@ -165,7 +165,10 @@ func (v *Volume) StepLoad() error {
 	return v.loader.byHand.step()
 }
 
-var errUnsettled = errors.New("backing has not taken all that was written meanwhile")
+var (
+	errUnsettled  = errors.New("backing has not taken all that was written meanwhile")
+	errDistrusted = errors.New("backing failed to sync a file that was written meanwhile; mount again to use the cache")
+)
 
 // loadStage is what loading does next. Calls are served between any two stages.
 type loadStage uint8
@@ -212,10 +215,10 @@ func (l *loading) step() error {
 		return nil
 	}
 	done, err := l.runStage()
-	if errors.Is(err, errUnsettled) {
-		if l.next = toSync; !l.v.closed.Load() {
-			return err
-		}
+	if errors.Is(err, errUnsettled) && !l.v.closed.Load() {
+		l.next = toSync
+		return err
+	} else if errors.Is(err, errUnsettled) || errors.Is(err, errDistrusted) {
 		err = errors.Join(err, l.cache.Close(true))
 	}
 	if err != nil {
@@ -271,6 +274,8 @@ func (v *Volume) takeOver(cache *blockcache.Cache) error {
 	defer v.loader.swapping.Unlock()
 	if err := v.settleStandIn(); err != nil {
 		return fmt.Errorf("%w: %w", errUnsettled, err)
+	} else if v.distrusts() {
+		return errDistrusted
 	} else if !v.journal.settled() {
 		return errUnsettled
 	}
@@ -287,6 +292,19 @@ func (v *Volume) takeOver(cache *blockcache.Cache) error {
 	v.reopenFiles()
 	v.loader.early.Store(false)
 	return standIn.Close(true)
+}
+
+// distrusts reports a file that stays pending with nothing to write or sync. Backing may show bytes of it
+// that its disk lacks. No wait changes that, and only the stand-in knows not to cache them.
+func (v *Volume) distrusts() bool {
+	v.journal.mu.Lock()
+	defer v.journal.mu.Unlock()
+	for r := range v.journal.records {
+		if in := r.inode; in != nil && in.file.Pending() && !in.file.Unsynced() && !in.file.HoldsData() {
+			return true
+		}
+	}
+	return false
 }
 
 // reopenFiles gives every inode its file in the cache that has taken over.

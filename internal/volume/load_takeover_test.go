@@ -60,3 +60,19 @@ func TestATakeOverIsRetriedAfterAPassingErrorOfBacking(t *testing.T) {
 	require.NoError(t, v.Close(nil))
 	requireLoaded(t, m.PowerCut(0), "changed", "new")
 }
+
+func TestCallsThatNeedTheCacheDoNotWaitForEverAfterBackingLostAWrite(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	v := openLoadingBehind(t, m)
+	changed := overwrite(t, v, "changed", "new")
+	m.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
+	require.ErrorIs(t, v.Sync(changed), syscall.EIO)
+	require.NoError(t, v.Sync(overwrite(t, v, "changed", "new")))
+
+	require.ErrorContains(t, v.Flush(t.Context(), v.Root(), nil), "mount again")
+	require.False(t, v.Stats().Loading)
+	require.NoError(t, v.Sync(overwrite(t, v, "same", "too")))
+	require.NoError(t, v.Close(nil))
+	requireLoaded(t, m.PowerCut(0), "changed", "new")
+	requireLoaded(t, m.PowerCut(0), "same", "too")
+}

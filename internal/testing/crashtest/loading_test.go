@@ -95,7 +95,11 @@ func (s *session) stepLoad() error {
 			s.phase = duringLoad
 		}
 	})
-	return s.volume.StepLoad()
+	// No application hears of the loader's errors, so the sweep's must not act on them.
+	if err := s.volume.StepLoad(); err != nil && !s.faulty {
+		return err
+	}
+	return nil
 }
 
 var errStandIn = blockcache.StandIn(blockcache.Config{Manual: true, Now: time.Now}, nil).Stats().Failure
@@ -124,9 +128,10 @@ func (w *worker) judgeTakeOver() error {
 		return errors.New("the cache has not taken over")
 	}
 	if w.reportsOpens() {
-		// NFS counts the hidden name of a file that is open, and our descriptors go at the second step that finds them idle.
+		// NFS counts the hidden name of a file that is open. Our descriptor
+		// goes once the file is written back, at the second step that finds it idle.
 		w.forgetAll()
-		if err := errors.Join(w.idle(0), w.idle(0)); err != nil {
+		if err := errors.Join(w.volume.Flush(context.Background(), w.volume.Root(), nil), w.idle(0), w.idle(0)); err != nil {
 			return err
 		}
 	}

@@ -44,6 +44,8 @@ type session struct {
 	odds float64
 	// meddled says that someone else has changed backing.
 	meddled bool
+	// faulty says that device calls are made to fail.
+	faulty bool
 
 	mu sync.Mutex // guards the rest; never held across a call to the volume
 	image

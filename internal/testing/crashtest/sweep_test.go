@@ -82,6 +82,8 @@ type failure struct {
 	cut map[tag]bool
 	// pagesForgotten says that the sync of a file has failed, and not only that of a directory.
 	pagesForgotten bool
+	// lostPages stays set when the application has made up for that.
+	lostPages bool
 	// logFailed says that flash has refused a write or a sync. unreadSince counts the reads that it has refused since.
 	logFailed   bool
 	unreadSince int
@@ -113,6 +115,7 @@ func (f *failure) onCall(c fake.Call) error {
 	if c.Device == fake.Backing && c.Effect == fake.Syncs {
 		f.failedSyncs++
 		f.pagesForgotten = f.pagesForgotten || !c.Directory
+		f.lostPages = f.lostPages || f.pagesForgotten
 	}
 	if c.Device == fake.Flash && c.Op != "ReadAt" {
 		f.logFailed = true
@@ -126,6 +129,7 @@ func (f *failure) onCall(c fake.Call) error {
 func (f *failure) run(s setup, from image) error {
 	ses := newSession(s, from, s.seed<<16+uint64(f.first), 0)
 	f.worker, f.direct, f.cut = ses.newWorker(rootTag, s.seed), map[tag]bool{}, map[tag]bool{}
+	ses.faulty = true
 	ses.machine.SetHook(f.onCall)
 	if err := ses.run(f.endure); err != nil {
 		return err
@@ -240,6 +244,9 @@ func (f *failure) retry(op *operation, stage func() error) error {
 		err = stage()
 	}
 	if err != nil {
+		if f.phase != loadedFirst && f.lostPages && errors.Is(err, f.volume.Stats().Failure) {
+			return errGaveUp // once backing has lost writes, the cache does not take over
+		}
 		if f.volume == nil || f.device == fake.Backing || errors.As(err, new(mismatch)) {
 			return fmt.Errorf("the fault is over, yet: %w", err)
 		}
