@@ -1,34 +1,55 @@
 GO            ?= go
 GOLANGCI_LINT ?= golangci-lint
+APIDIFF       ?= apidiff
 
 STATES   ?= 100000
 CUTS     ?= 50
 SOAK     ?= 30m
 FUZZTIME ?= 5m
+ifndef SEED
+SEED     := $(shell od -An -N3 -tu4 /dev/urandom | tr -d ' ')
+endif
+
+# With CI=true, a test that is skipped fails the run unless the list gives its reason.
+SKIPCHECK = $(if $(filter true,$(CI)),$(GO) run ./internal/testing/skipcheck .ci/allowed-skips.txt)
+
+RACE_PACKAGES = ./blockcache/... ./flashdev ./hdd ./fs ./internal/volume/... ./internal/control/... ./internal/daemon/...
+# These use one goroutine, and under the race detector take longer than all the others together.
+RACE_SKIP = ^Test(ReclaimKeepsUp|ReclaimFallsBack|ColdDataDoesNotSpare|SAC|AColdStream|AFlipInAnyPage|OurOwnUnfinishedWork|NoUnreadablePage)
 
 INTEGRATION = $(GO) test -count=1 -v ./integration
 
-.PHONY: build test demo lint cases crash powercut vmtest soak fuzz filebench package clean help fuse
+.PHONY: build test race demo lint api cases crash powercut vmtest soak fuzz filebench package clean help fuse
 
 build: ## build ./hybridfs
 	CGO_ENABLED=0 $(GO) build -trimpath -o hybridfs ./cmd/hybridfs
 
 test: ## run every test, real mounts included
-	$(GO) test -count=1 -timeout 20m ./...
+	$(SKIPCHECK) $(GO) test -tags invariants -count=1 -timeout 20m ./...
 	@$(MAKE) -s fuse 2>/dev/null || echo "The tests that mount were skipped."
+
+race: ## run the concurrent tests under the race detector
+	$(SKIPCHECK) $(GO) test -race -count=1 -skip '$(RACE_SKIP)' $(RACE_PACKAGES)
+	HYBRIDFS_CRASH_STATES=20 $(SKIPCHECK) $(GO) test -race -count=1 -run ConcurrentWriters ./internal/testing/crashtest
 
 demo: fuse build ## compare cold and cached reads over a simulated hard disk
 	./hybridfs bench --simulate-hdd --load webserver,randread,varmail --duration 2s --cache-size 32MiB --file-stats
 
 lint: ## run go vet and golangci-lint
 	$(GO) vet ./...
+	$(GO) vet -tags invariants ./...
 	$(GOLANGCI_LINT) run --allow-serial-runners
+
+api: ## compare the exported API with the released one
+	GO=$(GO) APIDIFF=$(APIDIFF) .ci/apicheck
 
 cases: fuse ## run the integration tests at full size: gigabytes, a million files
 	HYBRIDFS_FULL=1 $(INTEGRATION) -timeout 3h
 
-crash: ## simulate STATES crashes under each write policy, and sweep I/O errors
-	HYBRIDFS_CRASH_STATES=$(STATES) HYBRIDFS_SWEEP_RUNS=20000 $(GO) test -count=1 -v -timeout 0 ./internal/testing/crashtest
+crash: ## simulate STATES crashes under each write policy from a fresh SEED, and sweep I/O errors
+	@echo "The first seed is $(SEED). To repeat this run: make crash SEED=$(SEED) STATES=$(STATES)"
+	HYBRIDFS_CRASH_SEED=$(SEED) HYBRIDFS_CRASH_STATES=$(STATES) HYBRIDFS_SWEEP_RUNS=20000 \
+		$(GO) test -count=1 -v -timeout 0 ./internal/testing/crashtest
 
 powercut: fuse ## cut the power CUTS times under each write policy (needs root)
 	HYBRIDFS_STRICT=1 HYBRIDFS_CUTS=$(CUTS) $(INTEGRATION) -timeout 0 -run '^TestPowerCut'
