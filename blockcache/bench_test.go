@@ -8,6 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/flashdev"
 )
 
@@ -37,7 +38,7 @@ func BenchmarkHit(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
 				start := time.Now()
-				if _, err := f.Read(p, rand.Int64N(blocks)*blockSize); err != nil {
+				if _, err := f.Read(p, rand.Int64N(blocks)*block.Size); err != nil {
 					b.Fatal(err)
 				}
 				times = append(times, time.Since(start))
@@ -55,7 +56,7 @@ func BenchmarkBarrier(b *testing.B) {
 	rig := realBench(b, cachePath(b), Persist, 256<<20)
 	f, p := rig.warm("f", 1024), blocksOf(2, 1)
 	for b.Loop() {
-		if _, err := f.Write(p, rand.Int64N(1024)*blockSize, 0); err != nil {
+		if _, err := f.Write(p, rand.Int64N(1024)*block.Size, 0); err != nil {
 			b.Fatal(err)
 		}
 		if _, err := f.Barrier(DataOnly); err != nil {
@@ -67,13 +68,13 @@ func BenchmarkBarrier(b *testing.B) {
 // BenchmarkRecovery loads a full cache that was not closed.
 func BenchmarkRecovery(b *testing.B) {
 	rig := realBench(b, cachePath(b), Persist, 512<<20)
-	rig.warm("f", rig.layout.Capacity*9/10)
-	rig.stopBackground()
+	rig.warm("f", rig.layout().Capacity*9/10)
+	rig.stopWorkers()
 	var reads uint64
 	for b.Loop() {
-		c, err := Load(rig.flash, rig.cfg)
+		c, err := Load(rig.log.Flash.Store, rig.cfg)
 		require.NoError(b, err)
 		reads = c.Stats().Flash.Reads
 	}
-	b.ReportMetric(float64(reads)/float64(rig.layout.Containers), "pages/container")
+	b.ReportMetric(float64(reads)/float64(rig.layout().Containers), "pages/container")
 }

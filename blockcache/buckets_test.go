@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/policy"
 )
 
@@ -22,17 +23,17 @@ func bucketReplay(t *testing.T) (*Replay, int64) {
 
 func TestAMissFillsItsBucketUpToTheFilesEnd(t *testing.T) {
 	r, size := bucketReplay(t)
-	require.NoError(t, r.Apply(Event{Op: OpRead, Offset: (size + 5) * blockSize, Length: blockSize}))
-	require.NoError(t, r.Apply(Event{Op: OpRead, Offset: size * blockSize, Length: size * blockSize}))
+	require.NoError(t, r.Apply(Event{Op: OpRead, Offset: (size + 5) * block.Size, Length: block.Size}))
+	require.NoError(t, r.Apply(Event{Op: OpRead, Offset: size * block.Size, Length: size * block.Size}))
 	assert.EqualValues(t, size, r.Stats().ReadHits)
-	require.NoError(t, r.Apply(Event{Op: OpRead, File: 1, Length: blockSize, Size: 3 * blockSize}))
+	require.NoError(t, r.Apply(Event{Op: OpRead, File: 1, Length: block.Size, Size: 3 * block.Size}))
 	assert.EqualValues(t, size+3, r.Stats().BlockWrites)
 }
 
 func TestAFullWriteBucketIsWrittenBackAlone(t *testing.T) {
 	r, size := bucketReplay(t)
-	write := func(block int64) {
-		require.NoError(t, r.Apply(Event{Op: OpWrite, Offset: block * blockSize, Length: blockSize}))
+	write := func(at int64) {
+		require.NoError(t, r.Apply(Event{Op: OpWrite, Offset: at * block.Size, Length: block.Size}))
 	}
 	write(3 * size)
 	write(7)
@@ -40,7 +41,7 @@ func TestAFullWriteBucketIsWrittenBackAlone(t *testing.T) {
 		write(9)
 	}
 	s := r.Stats()
-	assert.EqualValues(t, blockSize, s.BackingWriteBytes, "only block 7 is left alive in the full bucket")
-	assert.EqualValues(t, 2*blockSize, s.DirtyBytes)
+	assert.EqualValues(t, block.Size, s.BackingWriteBytes, "only block 7 is left alive in the full bucket")
+	assert.EqualValues(t, 2*block.Size, s.DirtyBytes)
 	assert.Zero(t, s.CopyForwards)
 }

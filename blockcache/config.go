@@ -9,6 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/placement"
+	"github.com/hybridfs/hybridfs/blockcache/internal/writeback"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/policy"
 )
@@ -41,6 +44,17 @@ func (p WritePolicy) String() string { return writePolicyNames[p] }
 // Absorbs reports whether a write may rest on flash before it reaches backing.
 func (p WritePolicy) Absorbs() bool { return p != Through && p != Around }
 
+func (p WritePolicy) mode() writeback.Mode {
+	mode := writeback.Mode{Absorbs: p.Absorbs(), CachesDirect: p == Through}
+	switch p {
+	case Persist:
+		mode.Barrier = writeback.OnFlash
+	case Unsafe:
+		mode.Barrier = writeback.Nowhere
+	}
+	return mode
+}
+
 // FlushOrder is the order of write-back.
 type FlushOrder uint8
 
@@ -66,6 +80,26 @@ func parseName[T ~uint8](what, name string, known []string) (T, error) {
 		return 0, fmt.Errorf("unknown %s %q; choose one of %s", what, name, strings.Join(known, ", "))
 	}
 	return T(i), nil
+}
+
+const (
+	defaultRAMPolicy = "sac"
+	maxRAMBytes      = 1 << 42
+)
+
+// ParseRAMPolicy reads a policy that can run the RAM tier.
+func ParseRAMPolicy(text string) (policy.Spec, error) {
+	if spec, err := policy.Parse(text); err == nil && !spec.Containers() {
+		return spec, nil
+	}
+	names := slices.DeleteFunc(policy.Names(), func(name string) bool {
+		spec, _ := policy.Parse(name)
+		return spec.Containers()
+	})
+	if name, _, _ := strings.Cut(text, ":"); slices.Contains(names, name) {
+		return policy.Parse(text) // for the error about its options
+	}
+	return policy.Spec{}, fmt.Errorf("%q is no policy for RAM: choose one of %s", text, strings.Join(names, ", "))
 }
 
 // Config holds the settings that may differ from one mount of a cache to the next.
@@ -109,7 +143,14 @@ func (c Config) Validate() error {
 	case c.StreamBytes < 0:
 		return fmt.Errorf("the stream length %d is negative", c.StreamBytes)
 	}
-	return c.validateRAM()
+	if c.RAMSize != 0 && (c.RAMSize < block.Size || c.RAMSize > maxRAMBytes) {
+		return fmt.Errorf("a RAM tier of %d bytes is not possible; give 0 for none, or 4 KiB to 4 TiB", c.RAMSize)
+	}
+	if c.RAMPolicy == (policy.Spec{}) {
+		return nil
+	}
+	_, err := ParseRAMPolicy(c.RAMPolicy.String())
+	return err
 }
 
 func (c Config) withDefaults(l Layout) Config {
@@ -121,9 +162,9 @@ func (c Config) withDefaults(l Layout) Config {
 	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.RoundFiles = cmp.Or(max(c.RoundFiles, 0), 256)
-	if c.Policy.Buckets() {
-		c.StreamBytes = cmp.Or(c.StreamBytes, int64(c.Policy.BucketBlocks(l.Pages))*blockSize)
+	c.StreamBytes = cmp.Or(c.StreamBytes, placement.StreamBytes(c.Policy, l.Geometry, l.Capacity))
+	if c.RAMPolicy == (policy.Spec{}) {
+		c.RAMPolicy, _ = policy.Parse(defaultRAMPolicy)
 	}
-	c.StreamBytes = cmp.Or(c.StreamBytes, min(32<<20, int64(l.Capacity)*blockSize/4))
 	return c
 }

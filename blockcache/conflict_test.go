@@ -6,6 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
@@ -92,7 +93,7 @@ func TestRecoveryOfAFileThatAnOutsiderCutLeavesTheLogReadable(t *testing.T) {
 }
 
 func TestAChangeOfSizeAloneIsSetAsideToo(t *testing.T) {
-	for _, size := range []int64{1, 9 * blockSize} {
+	for _, size := range []int64{1, 9 * block.Size} {
 		b := newBench(t, configFor(t, "lru", Persist))
 		f := b.seed("f", blocksOf(1, 4))
 		require.NoError(t, f.Truncate(size, 0))

@@ -8,8 +8,11 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/format"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
+	"github.com/hybridfs/hybridfs/policy"
 )
 
 // mixedCache holds 40 clean blocks of "clean" and 40 fsynced dirty ones of "dirty".
@@ -44,14 +47,14 @@ func TestDamagedDirtyBlockIsAnErrorUntilOverwritten(t *testing.T) {
 	before := mixedCache(t)
 	before.damage("dirty", 39) // part of the very last commit
 	b := mountBench(t, before.machine.Kill(), before.cfg)
-	require.Equal(t, b.file("dirty").id, flawsOf(t, b.machine.Kill())[0].File)
+	require.Equal(t, b.file("dirty").Status().ID, flawsOf(t, b.machine.Kill())[0].File)
 	requireBad := func(b *bench) {
-		_, err := b.file("dirty").Read(make([]byte, blockSize), 39*blockSize)
+		_, err := b.file("dirty").Read(make([]byte, block.Size), 39*block.Size)
 		require.ErrorIs(t, err, syscall.EIO)
 	}
 	requireBad(b)
 	require.ErrorIs(t, b.file("dirty").Flush(), syscall.EIO)
-	requireSame(t, blocksOf(3, 39), b.onBacking("dirty")[:39*blockSize])
+	requireSame(t, blocksOf(3, 39), b.onBacking("dirty")[:39*block.Size])
 
 	// Reclaim must not turn the error into backing's older bytes.
 	b.reclaimHome("dirty", 39)
@@ -69,9 +72,9 @@ func TestAFlipInAnyPageNeverGivesWrongBytes(t *testing.T) {
 			require.NoError(t, b.Close(false))
 		}
 		refused := 0
-		for page := range int64(flashdev.Labels + 4*b.layout.Pages) {
+		for page := range int64(flashdev.Labels + 4*b.layout().Pages) {
 			machine := b.machine.Kill()
-			machine.FlipBit(page*blockSize + 9 + page%2*(blockSize-20))
+			machine.FlipBit(page*block.Size + 9 + page%2*(block.Size-20))
 			c, err := Load(machine.Store(), b.cfg)
 			require.NoError(t, err)
 			if c.Damage() != nil {
@@ -80,7 +83,7 @@ func TestAFlipInAnyPageNeverGivesWrongBytes(t *testing.T) {
 			}
 			after := mountBench(t, machine, b.cfg)
 			requireSame(t, blocksOf(1, 40), after.read("clean"))
-			p := make([]byte, 40*blockSize)
+			p := make([]byte, 40*block.Size)
 			if _, err := after.file("dirty").Read(p, 0); err != nil {
 				require.ErrorIs(t, err, ErrCorrupt)
 			} else {
@@ -95,7 +98,7 @@ func TestAFlipInAnyPageNeverGivesWrongBytes(t *testing.T) {
 func TestUnknownVersionIsRefused(t *testing.T) {
 	b := mixedCache(t)
 	for label := range int64(2) {
-		b.machine.FlipBit(label*blockSize + 9)
+		b.machine.FlipBit(label*block.Size + 9)
 	}
 	_, err := Load(b.machine.Store(), b.cfg)
 	require.ErrorIs(t, err, ErrVersion)
@@ -117,18 +120,22 @@ func TestFailedSSDLeavesNothingToReplay(t *testing.T) {
 // FuzzLoad replaces a batch's records, with a valid checksum, so that the fuzzer gets past it.
 func FuzzLoad(f *testing.F) {
 	b := mixedCache(f)
-	k := b.streams[0]
+	at := storeOffset(b.log.Space.SlotOf(b.log.OpenContainer(0), 0))
 	page := flashdev.Buffer(1)
-	require.NoError(f, b.machine.Store().ReadAt(page, storeOffset(b.slotOf(k, 0))))
-	s, first, ok := decodeHeader(page, b.layout.Pages)
+	require.NoError(f, b.machine.Store().ReadAt(page, at))
+	stamp, first, ok := format.DecodeHeader(page, b.layout().Pages)
 	require.True(f, ok)
-	f.Add(first.records)
-	f.Add(sampleRecords())
+	f.Add(first.Records)
+	oneOfEach := format.ExtendData(format.StartData(nil, policy.Key{File: 7, Block: 300}, false), 0, 0xaabbccdd)
+	oneOfEach = format.ContainerRecord{ID: 3, Epoch: 5, State: format.Sealed, End: 9, Live: format.Bitmap{6}, Dirty: format.Bitmap{2}}.Append(oneOfEach)
+	oneOfEach = format.FileRecord{ID: 7, FileState: format.FileState{Size: 10, Backed: 9, Flags: format.Writing | format.Cut | format.Timed | format.Pinned}}.Append(oneOfEach)
+	oneOfEach = format.UserRecord{Key: format.UserKey{ID: 7, Part: 1}, Value: []byte("hi")}.Append(format.FileRecord{ID: 8, Gone: true}.Append(oneOfEach))
+	f.Add(format.CommitRecord{Batches: 1, Horizon: 2, NextID: 9}.Append(oneOfEach))
 	f.Fuzz(func(t *testing.T, records []byte) {
 		machine, forged, page := b.machine.Kill(), first, flashdev.Buffer(1)
-		forged.records = records[:min(len(records), batchRecordBytes)]
-		encodeHeader(page, s, forged.appendEntry(nil))
-		require.NoError(t, machine.Store().WriteAt(page, storeOffset(b.slotOf(k, 0))))
+		forged.Records = records[:min(len(records), format.BatchRecordBytes)]
+		format.EncodeHeader(page, stamp, 0, forged.AppendEntry(nil))
+		require.NoError(t, machine.Store().WriteAt(page, at))
 		c, err := Load(machine.Store(), b.cfg)
 		if err != nil {
 			return
@@ -136,7 +143,7 @@ func FuzzLoad(f *testing.F) {
 		_, err = c.Check()
 		require.NoError(t, err)
 		if c.Start(b) == nil {
-			require.NoError(t, c.crossCheck())
+			require.NoError(t, c.files.Check())
 			require.NoError(t, c.Commit())
 		}
 	})
@@ -172,18 +179,15 @@ func TestDenseReadsOfADamagedContainerReturnTheRightBytes(t *testing.T) {
 	path := cachePath(t)
 	b := realBench(t, path, Flush, 128<<20)
 	f := b.warm("f", blocks)
-	b.mu.Lock()
-	s, cached := f.index.get(damaged)
-	b.mu.Unlock()
-	require.True(t, cached)
+	s := b.slotOf("f", damaged)
 	file, err := os.OpenFile(path, os.O_WRONLY, 0)
 	require.NoError(t, err)
 	_, err = file.WriteAt([]byte{0xff}, storeOffset(s))
 	require.NoError(t, errors.Join(err, file.Sync(), file.Close()))
 
 	p := flashdev.Buffer(1)
-	for block := range blockNo(blocks) {
-		_, err := f.Read(p, offsetOf(block))
+	for at := range block.No(blocks) {
+		_, err := f.Read(p, block.Offset(at))
 		require.NoError(t, err)
 		requireSame(t, blocksOf(1, 1), p)
 	}

@@ -2,7 +2,6 @@ package blockcache
 
 import (
 	"bytes"
-	"encoding/hex"
 	"math/rand/v2"
 	"slices"
 	"syscall"
@@ -11,8 +10,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/base/span"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
 
@@ -24,15 +23,15 @@ func noise(seed byte, size int) []byte {
 
 // writeBacks leave a file "f" of 64 blocks owing something.
 var writeBacks = map[string]func(b *bench){
-	"overwrite": func(b *bench) { b.write("f", noise(2, 3*blockSize), 30) },
-	"append":    func(b *bench) { b.write("f", noise(2, 40*blockSize+7), 64) },
+	"overwrite": func(b *bench) { b.write("f", noise(2, 3*block.Size), 30) },
+	"append":    func(b *bench) { b.write("f", noise(2, 40*block.Size+7), 64) },
 	"rewrite": func(b *bench) {
 		require.NoError(b.t, b.file("f").Truncate(0, 0))
-		b.write("f", noise(2, 64*blockSize), 0)
+		b.write("f", noise(2, 64*block.Size), 0)
 	},
-	"cut through a sector": func(b *bench) { require.NoError(b.t, b.file("f").Truncate(blockSize+100, 0)) },
+	"cut through a sector": func(b *bench) { require.NoError(b.t, b.file("f").Truncate(block.Size+100, 0)) },
 	"cut, and read up to the cut": func(b *bench) {
-		require.NoError(b.t, b.file("f").Truncate(20*blockSize+100, 0))
+		require.NoError(b.t, b.file("f").Truncate(20*block.Size+100, 0))
 		b.read("f")
 	},
 }
@@ -40,7 +39,7 @@ var writeBacks = map[string]func(b *bench){
 // crashesOf returns the machines that a crash in the write-back can leave. A call under way lands hours later.
 func crashesOf(t *testing.T, prepare func(b *bench), meanwhile func(b *bench)) (b *bench, images []*fake.Machine) {
 	b = newBench(t, configFor(t, "lru", Persist))
-	b.seed("f", noise(1, 64*blockSize))
+	b.seed("f", noise(1, 64*block.Size))
 	prepare(b)
 	b.barrier("f")
 	var hook fake.Hook
@@ -74,7 +73,7 @@ func TestOurOwnUnfinishedWorkIsOursHoweverLateItLands(t *testing.T) {
 		for event, meanwhile := range map[string]func(b *bench){
 			"alone": nil,
 			"overwritten meanwhile": func(b *bench) {
-				b.write("f", noise(3, 104*blockSize), 0)
+				b.write("f", noise(3, 104*block.Size), 0)
 				b.barrier("f")
 			},
 			"written directly meanwhile": func(b *bench) {
@@ -99,11 +98,11 @@ func TestASmallEditRightAfterACrashIsSomeoneElses(t *testing.T) {
 		writeBack, where string
 		off              int64
 	}{
-		{"overwrite", "in a block that we overwrite", 31*blockSize + 700},
-		{"overwrite", "near the start", 2 * blockSize},
-		{"overwrite", "in the last block", 64*blockSize - 1},
-		{"overwrite", "appended", 64 * blockSize},
-		{"append", "in what we append", 90 * blockSize},
+		{"overwrite", "in a block that we overwrite", 31*block.Size + 700},
+		{"overwrite", "near the start", 2 * block.Size},
+		{"overwrite", "in the last block", 64*block.Size - 1},
+		{"overwrite", "appended", 64 * block.Size},
+		{"append", "in what we append", 90 * block.Size},
 		{"rewrite", "near the start", 100},
 	} {
 		t.Run(c.writeBack+"/"+c.where, func(t *testing.T) {
@@ -121,57 +120,24 @@ func TestASmallEditRightAfterACrashIsSomeoneElses(t *testing.T) {
 
 func TestAFileThatIsWrittenBackAgainIsNotReadAgain(t *testing.T) {
 	b := newBench(t, configFor(t, "lru", Flush))
-	b.seed("f", noise(1, 64*blockSize))
-	b.write("f", noise(2, blockSize), 0)
+	b.seed("f", noise(1, 64*block.Size))
+	b.write("f", noise(2, block.Size), 0)
 	b.barrier("f")
 	b.machine.Once(fake.Backing, "ReadAt", func() error {
 		t.Error("the evidence cost a seek")
 		return nil
 	})
-	for _, block := range []int{0, 20, 63, 64, 65} {
-		b.write("f", noise(3, blockSize), block)
+	for _, at := range []int{0, 20, 63, 64, 65} {
+		b.write("f", noise(3, block.Size), at)
 		b.barrier("f")
 	}
 }
 
-// A change to these bytes needs a new format version, and a migration.
-func TestEvidenceFormatIsPinned(t *testing.T) {
-	e := &evidence{
-		size: 5, floor: 4, limit: 6, samples: []sample{{7, [sectorsPerBlock]uint16{1, 2, 3, 4, 5, 6, 7, 0x0809}}},
-		loose: span.Set{{From: 10, To: 11}}, openings: []opening{{'a'}}, begun: true,
-	}
-	require.Equal(t, "05040601070100020003000400050006000700090801"+"0a0b016100000000000000", hex.EncodeToString(e.encode(nil)))
-	f := &File{id: 7, fileState: fileState{flags: flagWriting}, work: &work{evidence: e}, cache: new(Cache)}
-	all, err := decodeRecords(batch{records: f.encode(nil)}, sampleGeometry)
-	require.NoError(t, err)
-	require.Equal(t, e, all.files[0].record.evidence)
-}
-
-// The first release logged no evidence.
-func TestALogWithoutEvidenceIsJudgedByItsLastCommit(t *testing.T) {
-	b := newBench(t, configFor(t, "lru", Persist))
-	f := b.seed("f", noise(1, 4*blockSize))
-	b.write("f", noise(2, blockSize), 0)
-	var after *fake.Machine
-	b.machine.Once(fake.Backing, "SetTimes", func() error {
-		f.work.evidence = nil
-		f.changed()
-		require.NoError(t, b.Commit())
-		after = b.machine.Kill()
-		return nil
-	})
-	b.drain()
-	after.Advance(time.Hour)
-	require.False(t, foreign(t, after, b.cfg))
-	require.NoError(t, after.WriteFile("f", noise(3, 4*blockSize)))
-	require.True(t, foreign(t, after, b.cfg))
-}
-
 func TestAFailedSSDLeavesNoZerosInPlaceOfSyncedBytes(t *testing.T) {
-	content := noise(1, 8*blockSize)
+	content := noise(1, 8*block.Size)
 	for name, prepare := range map[string]func(b *bench){
 		"a new file":       func(b *bench) { b.seed("f", nil) },
-		"a rewritten file": func(b *bench) { require.NoError(t, b.seed("f", noise(2, 9*blockSize)).Truncate(0, 0)) },
+		"a rewritten file": func(b *bench) { require.NoError(t, b.seed("f", noise(2, 9*block.Size)).Truncate(0, 0)) },
 	} {
 		for _, readable := range []bool{false, true} {
 			b := newBench(t, configFor(t, "lru", Persist))
@@ -207,22 +173,22 @@ func TestAFailedSSDLeavesNoZerosInPlaceOfSyncedBytes(t *testing.T) {
 
 func TestAFailedSyncStandsUntilItsBytesAreWrittenAgain(t *testing.T) {
 	for name, cure := range map[string]func(f *File) error{
-		"through the log": func(f *File) error { _, err := f.Write(noise(2, blockSize), 5*blockSize, 0); return err },
-		"directly":        func(f *File) error { _, err := f.Write(noise(2, blockSize), 5*blockSize, Direct); return err },
-		"cut off":         func(f *File) error { return f.Truncate(5*blockSize, 0) },
+		"through the log": func(f *File) error { _, err := f.Write(noise(2, block.Size), 5*block.Size, 0); return err },
+		"directly":        func(f *File) error { _, err := f.Write(noise(2, block.Size), 5*block.Size, Direct); return err },
+		"cut off":         func(f *File) error { return f.Truncate(5*block.Size, 0) },
 		"accepted":        func(f *File) error { f.AcceptLoss(); return nil },
 	} {
 		t.Run(name, func(t *testing.T) {
 			b := newBench(t, configFor(t, "lru", Flush))
-			f := b.seed("f", noise(1, 8*blockSize))
-			_, err := f.Write(noise(2, 2*blockSize), 4*blockSize, Direct)
+			f := b.seed("f", noise(1, 8*block.Size))
+			_, err := f.Write(noise(2, 2*block.Size), 4*block.Size, Direct)
 			require.NoError(t, err)
 			b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
-			for _, block := range []int{0, 4, 7} {
+			for _, at := range []int{0, 4, 7} {
 				_, err = f.Barrier(Everything)
 				require.ErrorIs(t, err, syscall.EIO)
 				require.Len(t, b.Losses(), 1)
-				b.write("f", noise(2, blockSize), block)
+				b.write("f", noise(2, block.Size), at)
 			}
 			require.NoError(t, cure(f))
 			b.barrier("f")
@@ -243,7 +209,7 @@ func TestDamageToTheLastCommitIsNoticedAfterAPowerCut(t *testing.T) {
 	image.FlipBit(b.offsetOnFlash("bad", 1) + 100)
 	after := mountBench(t, image, b.cfg)
 	requireSame(t, blocksOf(1, 2), after.read("good"))
-	_, err := after.file("bad").Read(make([]byte, 2*blockSize), 0)
+	_, err := after.file("bad").Read(make([]byte, 2*block.Size), 0)
 	require.ErrorIs(t, err, syscall.EIO)
 }
 
@@ -260,8 +226,8 @@ func TestAReadWaitsForTheWriteThatStampedTheFile(t *testing.T) {
 		return nil
 	})
 	for _, name := range []string{"new", "old"} {
-		for block := range int64(2) {
-			_, err := b.file(name).Read(make([]byte, blockSize), block*blockSize)
+		for at := range int64(2) {
+			_, err := b.file(name).Read(make([]byte, block.Size), at*block.Size)
 			require.NoError(t, err)
 		}
 	}
@@ -293,7 +259,7 @@ func TestAnEditThatNoSampleCoversShowsInTheCachedBlocks(t *testing.T) {
 				require.False(t, foreign(t, image, b.cfg))
 				h, err := image.OpenPath("f", hdd.ForWrite)
 				require.NoError(t, err)
-				_, err = h.WriteAt([]byte("theirs"), 45*blockSize)
+				_, err = h.WriteAt([]byte("theirs"), 45*block.Size)
 				require.NoError(t, err)
 				require.True(t, foreign(t, image, b.cfg))
 			}
@@ -303,33 +269,20 @@ func TestAnEditThatNoSampleCoversShowsInTheCachedBlocks(t *testing.T) {
 
 func TestZerosThatSomeoneAddedAreNoSignOfOurAppend(t *testing.T) {
 	b := newBench(t, configFor(t, "lru", Persist))
-	b.seed("f", noise(1, blockSize))
-	b.write("f", noise(2, 2*blockSize), 1)
+	b.seed("f", noise(1, block.Size))
+	b.write("f", noise(2, 2*block.Size), 1)
 	b.barrier("f")
 	after := b.machine.PowerCut(0)
-	require.NoError(t, after.WriteFile("f", append(noise(3, blockSize), make([]byte, blockSize)...)))
+	require.NoError(t, after.WriteFile("f", append(noise(3, block.Size), make([]byte, block.Size)...)))
 	require.True(t, foreign(t, after, b.cfg))
 }
 
 func TestAnEditThatStartsLikeOurDataIsNoSignOfOurWriteBack(t *testing.T) {
 	b := newBench(t, configFor(t, "lru", Persist))
 	b.seed("f", nil)
-	b.write("f", noise(2, 2*blockSize), 0)
+	b.write("f", noise(2, 2*block.Size), 0)
 	b.barrier("f")
 	after := b.machine.PowerCut(0)
 	require.NoError(t, after.WriteFile("f", noise(2, 10)))
 	require.True(t, foreign(t, after, b.cfg))
-}
-
-// After a failed sync, backing shows pages that its disk does not have.
-func TestNoSampleIsTakenOfPagesThatAFailedSyncForgot(t *testing.T) {
-	b, images := crashesOf(t, func(b *bench) {
-		b.write("f", noise(2, 2*blockSize), 0)
-		b.machine.Once(fake.Backing, "Sync", func() error { return syscall.EIO })
-		require.ErrorIs(t, b.file("f").Flush(), syscall.EIO)
-		require.NoError(t, b.file("f").lockedRound(round{}))
-	}, nil)
-	for _, image := range images {
-		require.False(t, foreign(t, image, b.cfg))
-	}
 }

@@ -9,6 +9,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/extent"
+	"github.com/hybridfs/hybridfs/blockcache/internal/flashlog"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
@@ -20,7 +23,8 @@ type bench struct {
 	*Cache
 	t       testing.TB
 	machine *fake.Machine
-	files   map[string]*File
+	cfg     Config
+	opened  map[string]*File
 	aside   map[string]bool
 }
 
@@ -44,22 +48,22 @@ func mountBench(t testing.TB, machine *fake.Machine, cfg Config) *bench {
 	cfg.Now = machine.Now
 	c, err := Load(machine.Store(), cfg)
 	require.NoError(t, err)
-	b := &bench{c, t, machine, map[string]*File{}, map[string]bool{}}
+	b := &bench{c, t, machine, cfg, map[string]*File{}, map[string]bool{}}
 	require.NoError(t, c.Start(b))
 	entries, err := machine.Outsider().Root().List()
 	require.NoError(t, err)
 	for _, f := range c.Recovered() {
 		for _, e := range entries {
-			if backing, attr := b.backing(e.Name); attr.ID == f.identity {
+			if backing, attr := b.backing(e.Name); attr.ID == f.inner().Case().State.Identity {
 				f.Reattach(attr.ID, attr, backing)
-				b.files[e.Name] = f
+				b.opened[e.Name] = f
 			}
 		}
 	}
 	c.Resume()
 	t.Cleanup(func() {
-		c.stopBackground()
-		require.NoError(t, c.crossCheck())
+		c.stopWorkers()
+		require.NoError(t, c.files.Check())
 	})
 	return b
 }
@@ -77,11 +81,11 @@ func realBench(b testing.TB, path string, write WritePolicy, size int64) *bench 
 	require.NoError(b, Format(store, layout, nil, nil))
 	c, err := Load(store, cfg)
 	require.NoError(b, err)
-	rig := &bench{c, b, fake.New(fake.Options{}), map[string]*File{}, map[string]bool{}}
+	rig := &bench{c, b, fake.New(fake.Options{}), cfg, map[string]*File{}, map[string]bool{}}
 	require.NoError(b, c.Start(rig))
 	c.Resume()
 	b.Cleanup(func() {
-		c.stopBackground()
+		c.stopWorkers()
 		require.NoError(b, store.Close())
 	})
 	return rig
@@ -104,7 +108,7 @@ func (b *bench) Sync(_ []Backing, handles []hdd.Handle) []error {
 func (b *bench) SyncData(_ Backing, h hdd.Handle) error { return h.SyncData() }
 func (b *bench) Checkpoint() error                      { return nil }
 func (b *bench) RevokeNotes(string) error               { return nil }
-func (b *bench) RevokeFile(string, NoteID) error        { return nil }
+func (b *bench) RevokeFile(string, ID) error            { return nil }
 func (b *bench) Revoke(string) error                    { return nil }
 
 type benchFile struct {
@@ -128,11 +132,11 @@ func (b *bench) backing(name string) (Backing, hdd.Attr) {
 }
 
 func (b *bench) file(name string) *File {
-	if b.files[name] == nil {
+	if b.opened[name] == nil {
 		backing, attr := b.backing(name)
-		b.files[name] = b.Open(attr.ID, attr, backing)
+		b.opened[name] = b.Open(attr.ID, attr, backing)
 	}
-	return b.files[name]
+	return b.opened[name]
 }
 
 // seed puts a file in backing.
@@ -141,8 +145,8 @@ func (b *bench) seed(name string, content []byte) *File {
 	return b.file(name)
 }
 
-func (b *bench) write(name string, p []byte, block int) {
-	_, err := b.file(name).Write(p, int64(block)*blockSize, 0)
+func (b *bench) write(name string, p []byte, at int) {
+	_, err := b.file(name).Write(p, int64(at)*block.Size, 0)
 	require.NoError(b.t, err)
 }
 
@@ -166,26 +170,48 @@ func (b *bench) onBacking(name string) []byte {
 	return p
 }
 
+// slotOf finds a cached block.
+func (b *bench) slotOf(name string, at block.No) extent.Slot {
+	f := b.file(name)
+	b.place.Lock()
+	defer b.place.Unlock()
+	s := f.inner().Blocks().Cached().Get(at)
+	require.NotEqual(b.t, extent.None, s)
+	return s
+}
+
+// homeOf returns the container that holds a block.
+func (b *bench) homeOf(name string, at block.No) *flashlog.Container {
+	k, _ := b.log.Space.Locate(b.slotOf(name, at))
+	return k
+}
+
+// empty reclaims a container, and does not commit.
+func (b *bench) empty(k *flashlog.Container) (gained bool, err error) {
+	b.log.Space.Claim(k)
+	return b.place.Reclaimer().Empty(k, false)
+}
+
 // reclaimHome reclaims the container that holds a block.
-func (b *bench) reclaimHome(name string, block blockNo) {
-	s, _ := b.file(name).index.get(block)
-	k, _ := b.locate(s)
-	b.costs.remove(k)
-	_, err := b.empty(k, false)
+func (b *bench) reclaimHome(name string, at block.No) {
+	_, err := b.empty(b.homeOf(name, at))
 	require.NoError(b.t, err)
 	require.NoError(b.t, b.Commit())
 }
 
+func (b *bench) offsetOnFlash(name string, at block.No) int64 { return storeOffset(b.slotOf(name, at)) }
+
 // damage flips a bit of a cached block on flash.
-func (b *bench) damage(name string, block blockNo) {
-	s, ok := b.file(name).index.get(block)
-	require.True(b.t, ok)
-	b.machine.FlipBit(storeOffset(s) + 100)
+func (b *bench) damage(name string, at block.No) { b.machine.FlipBit(b.offsetOnFlash(name, at) + 100) }
+
+func storeOffset(s extent.Slot) int64 { return (flashdev.Labels + int64(s)) * block.Size }
+
+func mtimeOf(f *File) hdd.Time {
+	shown, _ := f.Overlay(hdd.Attr{})
+	return shown.Mtime
 }
 
-func storeOffset(s slot) int64 { return (flashdev.Labels + int64(s)) * blockSize }
-
-func blocksOf(value byte, count int) []byte { return bytes.Repeat([]byte{value}, count*blockSize) }
+func blocksOf(value byte, count int) []byte { return bytes.Repeat([]byte{value}, count*block.Size) }
 
 func requireSame(t testing.TB, want, got []byte) {
 	t.Helper()

@@ -7,11 +7,12 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
 // lastStart is where the last block of the longest file begins. Its end does not fit an int64.
-const lastStart = math.MaxInt64 / blockSize * blockSize
+const lastStart = math.MaxInt64 / block.Size * block.Size
 
 // anySize takes files of any length, as XFS, Btrfs and tmpfs do.
 type anySize struct{ hdd.Handle }
@@ -22,8 +23,8 @@ func withEndlessFile(t *testing.T) (*bench, *File) {
 	b := newBench(t, configFor(t, "lru", Persist))
 	require.NoError(t, b.machine.WriteFile("f", nil))
 	backing, attr := b.backing("f")
-	b.files["f"] = b.Open(attr.ID, attr, benchFile{b, "f", anySize{backing.(benchFile).handle}})
-	return b, b.files["f"]
+	b.opened["f"] = b.Open(attr.ID, attr, benchFile{b, "f", anySize{backing.(benchFile).handle}})
+	return b, b.opened["f"]
 }
 
 func writeText(t *testing.T, f *File, text string, off int64) {
@@ -32,7 +33,7 @@ func writeText(t *testing.T, f *File, text string, off int64) {
 }
 
 func readText(t *testing.T, f *File, off int64) string {
-	p := make([]byte, 2*blockSize)
+	p := make([]byte, 2*block.Size)
 	n, err := f.Read(p, off)
 	require.NoError(t, err)
 	return string(p[:n])

@@ -10,7 +10,11 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/format"
+	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
+	"github.com/hybridfs/hybridfs/policy"
 )
 
 // The log still has the first round's dirty block, which a replay would put into the emptied file.
@@ -73,7 +77,7 @@ func TestAFailedDirectChangeKeepsTheTimeThatBackingIsOwed(t *testing.T) {
 			b.machine.Advance(time.Hour)
 			b.write("f", blocksOf(2, 1), 0)
 			b.barrier("f")
-			synced := f.mtime
+			synced := mtimeOf(f)
 			b.machine.Once(fake.Backing, op, func() error { return syscall.ENOSPC })
 			require.ErrorIs(t, change(f), syscall.ENOSPC)
 			b.drain()
@@ -120,22 +124,23 @@ func TestBarriersDuringACommitWaitForTheNextAndShareIt(t *testing.T) {
 
 func TestAVictimIsNotFreeUntilItsCommitIsDurable(t *testing.T) {
 	b := newBench(t, configFor(t, "lru", Persist))
-	f := b.seed("f", nil)
-	b.write("f", blocksOf(1, 2*b.layout.Pages), 0)
+	b.seed("f", nil)
+	b.write("f", blocksOf(1, 2*b.layout().Pages), 0)
 	b.barrier("f")
-	s, _ := f.index.get(0)
-	victim, _ := b.locate(s)
-	b.costs.remove(victim)
-	_, err := b.empty(victim, false)
+	victim := b.homeOf("f", 0)
+	_, err := b.empty(victim)
 	require.NoError(t, err)
 	var images []*fake.Machine
 	// Other writers may fill every container that is on offer, and the SSD may keep just their writes.
 	overwriteAndCut := func() error {
 		image := b.machine.PowerCut(0)
-		for b.free.Len() > 0 {
-			id, _ := b.free.Take()
-			defer b.free.Put(id, 0)
-			require.NoError(t, image.Store().WriteAt(blocksOf(9, b.layout.Pages), storeOffset(b.slotOf(&b.containers[id], 0))))
+		// Every container that is not in use is on offer, except for a victim that waits for its commit.
+		space := &b.log.Space
+		victimOnOffer := space.Free() == b.layout().Containers-len(space.Used())
+		for id := range flashdev.Container(b.layout().Containers) {
+			if k := space.Container(id); k.State() == format.Free && (k != victim || victimOnOffer) {
+				require.NoError(t, image.Store().WriteAt(blocksOf(9, b.layout().Pages), storeOffset(space.SlotOf(k, 0))))
+			}
 		}
 		images = append(images, image)
 		return image.Store().Sync()
@@ -145,7 +150,7 @@ func TestAVictimIsNotFreeUntilItsCommitIsDurable(t *testing.T) {
 	require.NoError(t, b.Commit())
 	require.Len(t, images, 2, "before the commit, and while it is under way")
 	for _, image := range images {
-		requireSame(t, blocksOf(1, 2*b.layout.Pages), mountBench(t, image, b.cfg).read("f"))
+		requireSame(t, blocksOf(1, 2*b.layout().Pages), mountBench(t, image, b.cfg).read("f"))
 	}
 }
 
@@ -158,20 +163,20 @@ func TestReclaimFallsBackOnOpenBuckets(t *testing.T) {
 	require.NoError(t, err)
 	random := rand.New(rand.NewPCG(6, 1))
 	for range 2000 {
-		e := Event{Op: OpWrite, File: fileID(1 + random.IntN(4))}
-		e.Length = int64(1+random.IntN(1<<(3*random.IntN(3)))) * blockSize
-		e.Offset = int64(random.IntN(random.IntN(layout.Capacity/4)+1)) * blockSize
+		e := Event{Op: OpWrite, File: policy.FileID(1 + random.IntN(4))}
+		e.Length = int64(1+random.IntN(1<<(3*random.IntN(3)))) * block.Size
+		e.Offset = int64(random.IntN(random.IntN(layout.Capacity/4)+1)) * block.Size
 		if random.IntN(3) == 0 {
 			e.Op = OpRead
 		}
-		require.NoError(t, r.play(e))
+		require.NoError(t, r.player.Play(e.inner()))
 		if random.IntN(100) == 0 {
-			require.NoError(t, r.cache.Commit())
+			require.NoError(t, r.files.AwaitAll())
 		}
 		if random.IntN(200) == 0 {
-			_, err := r.cache.writeBackDue()
+			_, err := r.files.RunDue()
 			require.NoError(t, err)
 		}
-		require.NoError(t, r.cache.failure)
+		require.NoError(t, r.log.Err())
 	}
 }

@@ -6,6 +6,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/extent"
+	"github.com/hybridfs/hybridfs/blockcache/internal/format"
+	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
 
@@ -14,19 +18,35 @@ import (
 func TestFillLosesToAWriteThatOvertakesIt(t *testing.T) {
 	for _, write := range []WritePolicy{Flush, Through, Around} {
 		b := newBench(t, configFor(t, "lru", write))
-		f := b.seed("f", blocksOf(1, 1))
-		b.mu.Lock()
-		planned := f.plan(nil, 0, 1, make([]byte, blockSize), forReader)
-		b.mu.Unlock()
-		b.write("f", blocksOf(2, 1), 0)
-		b.drain()
-		f.Evict()
-		b.mu.Lock()
-		stored := f.fill(planned[0], blocksOf(1, 1), []uint32{checksum(blocksOf(1, 1))}, 0, forReader, true)
-		b.mu.Unlock()
-		require.False(t, stored, write)
+		require.NoError(t, b.machine.WriteFile("f", blocksOf(1, 1)))
+		backing, attr := b.backing("f")
+		slow := &slowRead{Handle: backing.(benchFile).handle}
+		f := b.Open(attr.ID, attr, benchFile{b, "f", slow})
+		b.opened["f"] = f
+		slow.after = func() {
+			b.write("f", blocksOf(2, 1), 0)
+			b.drain()
+			f.Evict()
+		}
+		requireSame(t, blocksOf(1, 1), b.read("f"))
+		require.Zero(t, f.Counters().CachedBytes, write)
 		requireSame(t, blocksOf(2, 1), b.read("f"))
 	}
+}
+
+// slowRead runs after once, between a read and its return.
+type slowRead struct {
+	hdd.Handle
+	after func()
+}
+
+func (s *slowRead) ReadAt(p []byte, off int64) (int, error) {
+	n, err := s.Handle.ReadAt(p, off)
+	if after := s.after; after != nil {
+		s.after = nil
+		after()
+	}
+	return n, err
 }
 
 func TestReadSurvivesReuseOfItsContainer(t *testing.T) {
@@ -36,12 +56,10 @@ func TestReadSurvivesReuseOfItsContainer(t *testing.T) {
 	b.write("f", blocksOf(1, 28), 0)
 	b.write("churn", blocksOf(9, 40), 0)
 	b.barrier("f")
-	s, _ := b.file("f").index.get(0)
-	k, _ := b.locate(s)
-	uses := k.uses.Load()
+	pages := b.log.Space.PagesAt(extent.Extent{Slot: b.slotOf("f", 0)})
 	b.machine.Once(fake.Flash, "ReadAt", func() error {
 		b.reclaimHome("f", 0)
-		for i := 0; k.uses.Load() == uses || k.state == stateOpen; i++ {
+		for i := 0; !pages.Reused() || pages.Container.State() == format.Open; i++ {
 			b.write("churn", blocksOf(9, 1), 0)
 			require.Less(t, i, 100_000)
 		}
@@ -49,8 +67,31 @@ func TestReadSurvivesReuseOfItsContainer(t *testing.T) {
 		return nil
 	})
 	requireSame(t, blocksOf(1, 28), b.read("f"))
-	require.NotEqual(t, uses, k.uses.Load())
+	require.True(t, pages.Reused())
 	require.Zero(t, b.Stats().ChecksumErrors)
+}
+
+func TestAReadThatLosesToATruncationShowsNoOtherFilesBytes(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	f := b.seed("f", nil)
+	b.seed("churn", nil)
+	b.write("f", blocksOf(1, 28), 0)
+	b.write("churn", blocksOf(9, 40), 0)
+	// A hole has the read planned, under the size of before.
+	require.NoError(t, f.Truncate(29*block.Size, 0))
+	b.barrier("f")
+	pages := b.log.Space.PagesAt(extent.Extent{Slot: b.slotOf("f", 0)})
+	b.machine.Once(fake.Flash, "ReadAt", func() error {
+		require.NoError(t, f.Truncate(0, 0))
+		for i := 0; !pages.Reused() || pages.Container.State() == format.Open; i++ {
+			b.write("churn", blocksOf(9, 1), 0)
+			require.Less(t, i, 100_000)
+		}
+		b.barrier("churn")
+		return nil
+	})
+	require.NotContains(t, b.read("f"), byte(9))
+	require.True(t, pages.Reused())
 }
 
 func TestOverwriteDuringWriteBackStaysDirty(t *testing.T) {
@@ -64,7 +105,7 @@ func TestOverwriteDuringWriteBackStaysDirty(t *testing.T) {
 	})
 	b.barrier("f")
 	requireSame(t, blocksOf(1, 2), b.onBacking("f"))
-	require.EqualValues(t, blockSize, b.Stats().DirtyBytes, "the barrier was not prolonged")
+	require.EqualValues(t, block.Size, b.Stats().DirtyBytes, "the barrier was not prolonged")
 	b.drain()
 	requireSame(t, append(blocksOf(1, 1), blocksOf(2, 1)...), b.onBacking("f"))
 }
@@ -106,7 +147,7 @@ func TestASyncedSizeOutlivesALostDirectWrite(t *testing.T) {
 	f := b.seed("f", nil)
 	require.NoError(t, f.Truncate(5000, 0))
 	b.barrier("f")
-	_, err := f.Write(blocksOf(1, 1), 4*blockSize, Direct)
+	_, err := f.Write(blocksOf(1, 1), 4*block.Size, Direct)
 	require.NoError(t, err)
 	require.NoError(t, b.Commit())
 	require.GreaterOrEqual(t, b.afterPowerCut(0).file("f").Size(), int64(5000))
@@ -124,7 +165,7 @@ func TestFailedSyncLeavesBlocksDirtyAndTheyAreWrittenAgain(t *testing.T) {
 		b.machine.Once(fake.Backing, "Sync", func() error { return fail(b) })
 		_, err := b.file("f").Barrier(Everything)
 		require.ErrorIs(t, err, syscall.EIO, name)
-		require.EqualValues(t, 3*blockSize, b.Stats().DirtyBytes, name)
+		require.EqualValues(t, 3*block.Size, b.Stats().DirtyBytes, name)
 		require.Len(t, b.Stalls(5), 1, name)
 		b.barrier("f")
 		requireSame(t, blocksOf(1, 3), b.afterPowerCut(0).onBacking("f"))

@@ -1,17 +1,15 @@
 package blockcache
 
 import (
-	"bytes"
-	"errors"
 	"math/rand/v2"
 	"slices"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/policy"
 )
@@ -35,56 +33,6 @@ func TestRAMTierRefusesBadSettings(t *testing.T) {
 	assert.ErrorContains(t, Config{RAMSize: 100}.Validate(), "RAM tier of 100 bytes")
 }
 
-func TestRAMTierReturnsTheBytesOfEachUseOfAPage(t *testing.T) {
-	const frames = 300
-	content := func(first ramPage, count int) (p []byte) {
-		for i := range slot(count) {
-			page := le.AppendUint32(le.AppendUint32(nil, uint32(first.slot+i)), first.uses)
-			p = append(p, bytes.Repeat(page, blockSize/len(page))...)
-		}
-		return p
-	}
-	for _, name := range []string{"sac", "larc", "arc"} {
-		tier, _ := newRAMTier(Config{RAMSize: frames * blockSize, RAMPolicy: ramPolicyNamed(t, name)}, true)
-		var readers sync.WaitGroup
-		for seed := range uint64(4) {
-			readers.Go(func() {
-				rng := rand.New(rand.NewPCG(seed, 0))
-				for range 500 {
-					first, count := ramPage{slot(rng.IntN(frames)), rng.Uint32N(2)}, 1+rng.IntN(6)
-					p, fails := make([]byte, count*blockSize), rng.IntN(10) == 0
-					err := tier.read(first, count, p, func(skip, n int) error {
-						if fails {
-							return errMoved
-						}
-						copy(p[skip*blockSize:], content(ramPage{first.slot + slot(skip), first.uses}, n))
-						return nil
-					})
-					assert.True(t, fails && errors.Is(err, errMoved) || err == nil && bytes.Equal(content(first, count), p))
-					tier.forget(slot(rng.IntN(frames)), 0)
-				}
-			})
-		}
-		readers.Wait()
-		assert.Positive(t, tier.stats().Hits)
-		assert.LessOrEqual(t, len(tier.frames)+len(tier.spare), frames)
-		assert.Empty(t, tier.waiting)
-	}
-}
-
-// The example is figure 4 of the SAC paper.
-func TestRAMTierCountsWhatAReadOvertook(t *testing.T) {
-	tier, _ := newRAMTier(Config{RAMSize: blockSize}, true)
-	for range 10 {
-		tier.issue(1)
-	}
-	var overtaken []uint32
-	for _, stamp := range []uint64{0, 1, 2, 9, 7, 3, 5} {
-		overtaken = append(overtaken, tier.complete(stamp))
-	}
-	assert.Equal(t, []uint32{0, 0, 0, 6, 4, 0, 1}, overtaken)
-}
-
 // channelLoad reads single pages through the RAM tier, without waiting for the
 // earlier ones. Two fifths of the data that it reads lie on one channel.
 type channelLoad struct {
@@ -97,16 +45,16 @@ func (l channelLoad) run(t *testing.T, ramPolicy string) (hitRatio float64, wait
 	model, err := flashdev.ParseModel(l.model)
 	require.NoError(t, err)
 	clock, lru := new(flashdev.VirtualClock), ramPolicyNamed(t, "lru")
-	r, err := NewReplay(Config{Policy: lru, Model: model, Clock: clock, RAMSize: frames * blockSize, RAMPolicy: ramPolicyNamed(t, ramPolicy)},
+	r, err := NewReplay(Config{Policy: lru, Model: model, Clock: clock, RAMSize: frames * block.Size, RAMPolicy: ramPolicyNamed(t, ramPolicy)},
 		LayoutForBlocks(blocks, lru, 0, 0), nil)
 	require.NoError(t, err)
-	require.NoError(t, r.Apply(Event{Op: OpWarm, Length: blocks * blockSize}))
+	require.NoError(t, r.Apply(Event{Op: OpWarm, Length: blocks * block.Size}))
 	require.NoError(t, r.Finish())
 
 	rng := rand.New(rand.NewPCG(1, 1))
 	var crowded, others []int
 	for _, b := range rng.Perm(blocks - 1024) {
-		if s, _ := r.file(0).index.get(blockNo(b)); s%8 == 0 {
+		if r.player.File(0).Blocks().Cached().Get(block.No(b))%8 == 0 {
 			crowded = append(crowded, b)
 		} else {
 			others = append(others, b)
@@ -123,7 +71,7 @@ func (l channelLoad) run(t *testing.T, ramPolicy string) (hitRatio float64, wait
 		}
 		now += time.Duration(rng.ExpFloat64() * float64(l.gap))
 		clock.Set(now)
-		if err := r.Apply(Event{Op: OpRead, Offset: int64(data[popular.Uint64()]) * blockSize, Length: blockSize}); err != nil {
+		if err := r.Apply(Event{Op: OpRead, Offset: int64(data[popular.Uint64()]) * block.Size, Length: block.Size}); err != nil {
 			require.NoError(t, err)
 		}
 		waited += clock.Done() - now

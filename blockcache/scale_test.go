@@ -11,6 +11,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/placement"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/policy"
@@ -29,29 +31,26 @@ func heapBytes() float64 {
 type shape func(i, capacity int64) Event
 
 var shapes = map[string]shape{
-	"runs": func(i, _ int64) Event { return Event{File: 1, Offset: i * chunkBytes, Length: chunkBytes} },
+	"runs": func(i, _ int64) Event { return Event{File: 1, Offset: i * block.ChunkBytes, Length: block.ChunkBytes} },
 	// The factor is prime, so the blocks come in no order and none twice.
 	"scattered": func(i, capacity int64) Event {
-		return Event{File: 1, Offset: i * 2654435761 % (20 * capacity) * blockSize, Length: blockSize}
+		return Event{File: 1, Offset: i * 2654435761 % (20 * capacity) * block.Size, Length: block.Size}
 	},
 	"million-files": func(i, capacity int64) Event {
-		return Event{File: policy.FileID(i + 1), Length: capacity / 1e6 * blockSize}
+		return Event{File: policy.FileID(i + 1), Length: capacity / 1e6 * block.Size}
 	},
 }
 
-// BenchmarkMemory reports the heap of a full cache on the device without bytes, policy state included.
+// BenchmarkMemory reports the heap of a full cache on the device without bytes, policy state and checksums included.
 func BenchmarkMemory(b *testing.B) {
 	for _, gib := range scaleGiB {
 		for _, name := range slices.Sorted(maps.Keys(shapes)) {
 			b.Run(fmt.Sprintf("%dGiB/%s", gib, name), func(b *testing.B) {
 				for b.Loop() {
 					before := heapBytes()
-					c := churned(b, gib, shapes[name])
-					heap, blocks := heapBytes()-before, float64(c.liveBlocks)
-					b.ReportMetric(heap/blocks, "B/block")
-					// A mount also keeps a CRC for every page.
-					b.ReportMetric((heap+float64(4*c.layout.Containers*c.layout.Pages))/blocks, "mounted-B/block")
-					b.ReportMetric(float64(len(c.files)), "files")
+					r := churned(b, gib, shapes[name])
+					b.ReportMetric((heapBytes()-before)/float64(r.place.Totals().Live), "B/block")
+					b.ReportMetric(float64(r.place.FileCount()), "files")
 				}
 			})
 		}
@@ -59,25 +58,24 @@ func BenchmarkMemory(b *testing.B) {
 }
 
 // churned fills a cache, and then misses as much again, so that the policy's history is full too.
-func churned(b *testing.B, gib int64, read shape) *Cache {
+func churned(b *testing.B, gib int64, read shape) *Replay {
 	cfg := configFor(b, "auto", Through)
 	layout, err := LayoutForBytes(gib<<30, cfg.Policy)
 	require.NoError(b, err)
 	r, err := NewReplay(cfg, layout, nil)
 	require.NoError(b, err)
-	for i := int64(0); r.cache.stats.ReadMisses < 2*uint64(layout.Capacity); i++ {
+	for i := int64(0); r.player.Totals.Misses < 2*uint64(layout.Capacity); i++ {
 		e := read(i, int64(layout.Capacity))
 		if err := r.Apply(e); err != nil {
 			b.Fatal(err)
 		}
 		if e.File > 1 {
 			// As in a mount, a file that nobody uses keeps only its blocks.
-			r.files[e.File].Close()
-			delete(r.files, e.File)
+			r.player.Close(e.File)
 		}
 	}
 	require.NoError(b, r.Finish())
-	return r.cache
+	return r
 }
 
 // recordStore keeps only the pages that are not zeros, so a cache of zero blocks takes little more than its summaries.
@@ -89,17 +87,17 @@ type recordStore struct {
 
 func (s *recordStore) ReadAt(p []byte, off int64) error {
 	clear(p)
-	for i := range len(p) / blockSize {
-		copy(pageOf(p, i), s.pages[off/blockSize+int64(i)])
+	for i := range len(p) / block.Size {
+		copy(block.Page(p, i), s.pages[off/block.Size+int64(i)])
 	}
 	return nil
 }
 
 func (s *recordStore) WriteAt(p []byte, off int64) error {
-	// Headers and labels open with a magic number, and a summary's last page holds it whole.
-	for i := range len(p) / blockSize {
-		if page := pageOf(p, i); page[0] != 0 || page[blockSize-stampBytes] != 0 {
-			s.pages[off/blockSize+int64(i)] = bytes.Clone(page)
+	// Headers and labels open with a magic number, and a summary's last 40 bytes do.
+	for i := range len(p) / block.Size {
+		if page := block.Page(p, i); page[0] != 0 || page[block.Size-40] != 0 {
+			s.pages[off/block.Size+int64(i)] = bytes.Clone(page)
 		}
 	}
 	return nil
@@ -117,17 +115,18 @@ func fullCache(b *testing.B, gib int64, cfg Config) flashdev.Store {
 	require.NoError(b, Format(store, layout, nil, nil))
 	c, err := Load(store, cfg)
 	require.NoError(b, err)
-	require.NoError(b, c.Start(replayDisk{}))
+	require.NoError(b, c.Start(new(bench)))
 	c.Resume()
 	f := c.Open(hdd.Identity{Inode: 1}, hdd.Attr{Size: gib << 30}, nil)
-	c.mu.Lock()
-	for block := range blockNo(layout.Capacity * 99 / 100) {
-		if err := c.awaitRoom(); err != nil {
+	blocks, zeros := f.inner().Blocks(), make([]byte, block.Size)
+	for at := range block.No(layout.Capacity * 99 / 100) {
+		c.place.Lock()
+		if err := c.place.AwaitRoom(); err != nil {
 			b.Fatal(err)
 		}
-		c.store(f, f.request(block, false, 0), nil, 0, always)
+		c.place.Store(blocks, blocks.Request(at, false, 0), zeros, 0, placement.Always)
+		c.place.Unlock()
 	}
-	c.mu.Unlock()
 	require.NoError(b, c.Close(true))
 	return store
 }
@@ -145,9 +144,9 @@ func BenchmarkLoad(b *testing.B) {
 				for _, channel := range c.Stats().Flash.Channels {
 					busiest = max(busiest, channel.Busy)
 				}
-				require.NoError(b, c.Start(replayDisk{}))
+				require.NoError(b, c.Start(new(bench)))
 				b.ReportMetric(busiest.Seconds(), "device-s")
-				b.ReportMetric(float64(c.Stats().Flash.Reads)/float64(c.layout.Containers), "pages/container")
+				b.ReportMetric(float64(c.Stats().Flash.Reads)/float64(c.layout().Containers), "pages/container")
 			}
 		})
 	}

@@ -3,8 +3,8 @@ package blockcache
 import (
 	"time"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/flashdev"
-	"github.com/hybridfs/hybridfs/policy"
 )
 
 // Counters are the figures of a file, or of the whole cache. All but the first
@@ -52,7 +52,7 @@ func (s Stats) WriteAmplification() float64 {
 	if s.BlockWrites == 0 {
 		return 1
 	}
-	return float64(s.FlashWriteBytes/blockSize) / float64(s.BlockWrites)
+	return float64(s.FlashWriteBytes/block.Size) / float64(s.BlockWrites)
 }
 
 // DriveWritesPerDay is the lifetime wear, in multiples of the cache's size.
@@ -60,121 +60,33 @@ func (s Stats) DriveWritesPerDay() float64 {
 	return float64(s.LifetimeWriteBytes) / float64(s.Layout.Bytes()) / (max(s.MountedFor, time.Second).Hours() / 24)
 }
 
-type fileCounters struct {
-	readHits, readMisses, flashWrites, backingRead, backingWritten, barriers uint64
-}
+// RAMStats are the figures of the RAM tier. Hits and misses count the pages that readers needed from flash.
+type RAMStats struct{ Hits, Misses, CachedBytes uint64 }
 
 // Counters returns the file's figures.
-func (f *File) Counters() Counters {
-	f.cache.mu.Lock()
-	defer f.cache.mu.Unlock()
-	n := f.counters
-	bytes := func(blocks int, x *index) uint64 {
-		total := uint64(blocks) * blockSize
-		if _, hasTail := x.get(blockOf(f.size)); hasTail {
-			total -= uint64(blockSize - f.size%blockSize)
-		}
-		return total
-	}
-	return Counters{bytes(f.blocks, &f.index), bytes(f.dirtyCount, &f.work.dirty), n.readHits, n.readMisses,
-		n.flashWrites * blockSize, n.backingRead, n.backingWritten, n.barriers}
-}
-
-// Size is the file's size as the application sees it.
-func (f *File) Size() int64 {
-	f.cache.mu.Lock()
-	defer f.cache.mu.Unlock()
-	return f.size
-}
+func (f *File) Counters() Counters { return Counters(f.inner().Counters()) }
 
 // Stats returns the cache's figures.
-func (c *Cache) Stats() Stats {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	s := c.stats
-	s.Layout, s.CapacityBytes = c.layout, uint64(c.layout.Capacity)*blockSize
-	s.CachedBytes, s.DirtyBytes = uint64(c.liveBlocks)*blockSize, uint64(c.dirtyBlocks)*blockSize
-	s.PinnedBytes, s.FlashWriteBytes = uint64(c.pinnedBlocks)*blockSize, c.wear.pages*blockSize
-	s.PendingFiles, s.Failure, s.Flash = c.pending.Len(), c.failure, c.dev.Stats()
-	for e := c.pending.Front(); e != nil && !s.PendingData; e = e.Next() {
-		s.PendingData = e.Value.(*File).holdsData()
-	}
-	s.RAM = c.ram.stats()
-	total := c.wear.total(c.cfg.Now())
-	s.LifetimeWriteBytes, s.MountedFor = total.pages*blockSize, time.Duration(total.seconds)*time.Second
-	return s
-}
+func (c *Cache) Stats() Stats { return c.stats() }
 
-// Owed is the space that write-back may still need on backing.
-func (c *Cache) Owed() int64 {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return int64(c.dirtyBlocks) * blockSize
-}
-
-// Stall is a file that cannot be written back.
-type Stall struct {
-	Backing    Backing
-	DirtyBytes uint64
-	Err        error
-}
-
-// Stalls returns up to limit files whose last write-back failed.
-func (c *Cache) Stalls(limit int) []Stall {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var stalls []Stall
-	for e := c.pending.Front(); e != nil && len(stalls) < limit && c.stats.BackingErrors > 0; e = e.Next() {
-		if f := e.Value.(*File); f.work.stall != nil {
-			stalls = append(stalls, Stall{f.work.backing, uint64(f.dirtyCount) * blockSize, f.work.stall})
-		}
-	}
-	return stalls
-}
-
-// Op is the kind of an Event.
-type Op uint8
-
-// The events of a trace.
-const (
-	OpRead Op = iota
-	OpWrite
-	OpBarrier
-	// OpTruncate has the new size in Offset.
-	OpTruncate
-	// OpDiscard takes a range out of the cache.
-	OpDiscard
-	OpDelete
-	OpWarm
-	// OpCommit is a commit of the log.
-	OpCommit
-	// OpWriteBack is a finished round for the file.
-	OpWriteBack
-	// OpNoRoom says that flash could not take this part of the read or write that follows.
-	OpNoRoom
-	// OpVictim is the choice of a container to reclaim.
-	OpVictim
-	// OpReclaim is the emptying of that victim. Offset counts the pages that are free halfway through it.
-	OpReclaim
-	// OpFlushing is the start of a round for the file, which may take Length bytes.
-	OpFlushing
-)
-
-// Event is one thing that happened to the cache.
-type Event struct {
-	Op             Op
-	File           policy.FileID
-	Offset, Length int64
-	// Size is the file's size, or 0 if it is not known.
-	Size int64
-}
-
-// Recorder is told of every event, in the order in which the policy saw them.
-// It is called under the cache's lock, and must never block.
-type Recorder interface{ Record(Event) }
-
-func (c *Cache) record(e Event) {
-	if c.cfg.Recorder != nil {
-		c.cfg.Recorder.Record(e)
+func (r *rooms) stats() Stats {
+	r.place.Lock()
+	defer r.place.Unlock()
+	blocks, read, files, lifetime := r.place.Totals(), r.reader.Totals(), r.files.Summary(), r.log.Lifetime()
+	bytes := func(blocks int) uint64 { return uint64(blocks) * block.Size }
+	return Stats{
+		Counters: Counters{
+			CachedBytes: bytes(blocks.Live), DirtyBytes: bytes(blocks.Dirty), ReadHits: blocks.Hits, ReadMisses: read.Misses,
+			FlashWriteBytes: r.log.PagesWritten() * block.Size, BackingReadBytes: read.BackingBytes, BackingWriteBytes: files.BackingBytes,
+			Barriers: files.Barriers,
+		},
+		Layout: r.layout(), CapacityBytes: bytes(r.place.Capacity()), PinnedBytes: bytes(blocks.Pinned),
+		WriteHits: files.WriteHits, WriteMisses: files.WriteMisses, BlockWrites: blocks.Stored, CopyForwards: blocks.CopyForwards,
+		ForcedEvictions: blocks.ForcedEvictions, DroppedFills: blocks.DroppedFills, ThrottledFills: blocks.ThrottledFills,
+		StreamBypasses: files.StreamBypasses, LimitBypasses: files.LimitBypasses,
+		ChecksumErrors: blocks.ChecksumErrors, FlashErrors: blocks.Unreadable + files.LogFailures, BackingErrors: files.BackingErrors,
+		UnreadableBlocks: blocks.Unreadable, PendingFiles: files.PendingFiles, PendingData: files.PendingData,
+		LifetimeWriteBytes: lifetime.Pages * block.Size, MountedFor: time.Duration(lifetime.Seconds) * time.Second,
+		Failure: r.log.Err(), Flash: r.log.Flash.Device.Stats(), RAM: RAMStats(r.ram.Stats()),
 	}
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/flashlog"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
@@ -26,16 +28,10 @@ func failReads(m *fake.Machine, from, to int64) *atomic.Int64 {
 	return failed
 }
 
-func (b *bench) offsetOnFlash(name string, block blockNo) int64 {
-	s, ok := b.file(name).index.get(block)
-	require.True(b.t, ok)
-	return storeOffset(s)
-}
-
 // makeUnreadable spoils the pages of neighbouring blocks.
-func (b *bench) makeUnreadable(name string, block blockNo, count int64) *atomic.Int64 {
-	at := b.offsetOnFlash(name, block)
-	return failReads(b.machine, at, at+count*blockSize)
+func (b *bench) makeUnreadable(name string, no block.No, count int64) *atomic.Int64 {
+	at := b.offsetOnFlash(name, no)
+	return failReads(b.machine, at, at+count*block.Size)
 }
 
 // halfDirty has a file "f" of 12 clean blocks and then 12 dirty ones, in one extent on flash.
@@ -46,8 +42,8 @@ func halfDirty(t *testing.T) (b *bench, content []byte) {
 	b.write("f", blocksOf(2, 12), 12)
 	b.barrier("f")
 	b = b.afterPowerCut(0)
-	e, _ := b.file("f").index.next(0)
-	require.EqualValues(t, 24, e.count)
+	e, _ := b.file("f").inner().Blocks().Cached().Next(0)
+	require.EqualValues(t, 24, e.Count)
 	return b, slices.Concat(blocksOf(1, 12), blocksOf(2, 12))
 }
 
@@ -57,7 +53,7 @@ func TestUnreadableCleanBlocksCostNoOtherBlock(t *testing.T) {
 		b.makeUnreadable("f", 2, count)
 		requireSame(t, content, b.read("f"))
 		require.EqualValues(t, count, b.Stats().FlashErrors)
-		require.EqualValues(t, count*blockSize, b.Stats().BackingReadBytes)
+		require.EqualValues(t, count*block.Size, b.Stats().BackingReadBytes)
 	}
 }
 
@@ -75,7 +71,7 @@ func TestUnreadableDirtyBlockIsAnErrorUntilItCanBeRead(t *testing.T) {
 	require.ErrorIs(t, err, syscall.EIO)
 	require.EqualValues(t, len(content), b.Stats().CachedBytes, "its neighbours stay")
 	require.ErrorIs(t, b.file("f").Flush(), syscall.EIO)
-	requireSame(t, content[:23*blockSize], b.onBacking("f")[:23*blockSize])
+	requireSame(t, content[:23*block.Size], b.onBacking("f")[:23*block.Size])
 
 	b.machine.SetHook(nil)
 	require.NoError(t, b.file("f").Flush())
@@ -87,7 +83,7 @@ func TestReclaimDropsOnlyTheCleanBlockThatItCannotRead(t *testing.T) {
 	b.makeUnreadable("f", 11, 1)
 	b.reclaimHome("f", 11)
 	require.False(t, b.Failed())
-	require.EqualValues(t, 23*blockSize, b.Stats().CachedBytes)
+	require.EqualValues(t, 23*block.Size, b.Stats().CachedBytes)
 	requireSame(t, content, b.read("f"))
 	requireSame(t, content, b.afterPowerCut(0).read("f"))
 }
@@ -95,10 +91,7 @@ func TestReclaimDropsOnlyTheCleanBlockThatItCannotRead(t *testing.T) {
 func TestReclaimKeepsTheContainerOfADirtyBlockThatItCannotRead(t *testing.T) {
 	b, content := halfDirty(t)
 	b.makeUnreadable("f", 20, 1)
-	s, _ := b.file("f").index.get(20)
-	k, _ := b.locate(s)
-	b.costs.remove(k)
-	_, err := b.empty(k, false)
+	_, err := b.empty(b.homeOf("f", 20))
 	require.ErrorIs(t, err, syscall.EIO)
 	requireSame(t, content, b.afterPowerCut(0).read("f"))
 
@@ -115,7 +108,7 @@ func TestADeadSSDIsNotAskedForEveryPage(t *testing.T) {
 	failed := failReads(machine, 0, math.MaxInt64)
 	_, err = c.Check()
 	require.ErrorIs(t, err, syscall.EIO)
-	require.Less(t, failed.Load(), int64(2*longStreak))
+	require.Less(t, failed.Load(), int64(2*flashlog.LongStreak))
 	_, err = Load(machine.Store(), b.cfg)
 	require.ErrorIs(t, err, syscall.EIO)
 }
@@ -128,9 +121,9 @@ func TestAnSSDThatReadsOnlyItsLabelsIsNeitherEmptiedNorAskedForEveryPage(t *test
 	b.warm("f", 4)
 	require.NoError(t, b.Close(true))
 
-	failed := failReads(machine, flashdev.Labels*blockSize, math.MaxInt64)
+	failed := failReads(machine, flashdev.Labels*block.Size, math.MaxInt64)
 	c, err := Load(machine.Store(), cfg)
 	require.NoError(t, err)
 	require.ErrorIs(t, c.Damage(), ErrUnreadable)
-	require.Less(t, failed.Load(), layout.Bytes()/blockSize/8)
+	require.Less(t, failed.Load(), layout.Bytes()/block.Size/8)
 }

@@ -134,10 +134,11 @@ type held struct {
 }
 
 func (v *Volume) held() (all []held) {
-	for _, loss := range v.cache.Losses() {
+	stalls, losses := v.cache.AtRisk(math.MaxInt)
+	for _, loss := range losses {
 		all = append(all, held{Held{loss.Backing.Name(), ReasonLost, loss.Err}, loss.Backing.(*inode).file})
 	}
-	for _, stall := range v.cache.Stalls(math.MaxInt) {
+	for _, stall := range stalls {
 		h := held{Held: Held{Path: stall.Backing.Name(), Err: stall.Err}}
 		switch b := stall.Backing.(type) {
 		case lostFile:
@@ -147,7 +148,7 @@ func (v *Volume) held() (all []held) {
 			h.Reason, h.file = b.conflict, b.file
 			v.mu.Unlock()
 		}
-		if h.file.Unsaved() {
+		if h.file.Status().Unsaved {
 			all = append(all, h)
 		}
 	}
@@ -167,16 +168,13 @@ func (v *Volume) Held() (all []Held) {
 func (v *Volume) AcceptBacking(path string) (found bool, err error) {
 	defer v.loader.enter().leave()
 	for _, h := range v.held() {
-		if h.Path != path {
-			continue
-		} else if found = true; h.Reason == ReasonLost {
+		if h.Path == path {
+			found = true
 			h.file.AcceptLoss()
-		} else {
-			h.file.Abandon()
 		}
 	}
 	if found {
-		err = v.cache.Commit()
+		err = v.cache.Await(blockcache.AllChanges)
 	}
 	return found, err
 }

@@ -80,7 +80,7 @@ func (v *Volume) setTimes(n *Node, atime, mtime *hdd.Time) error {
 	in := n.inode
 	if in.file != nil && mtime != nil {
 		if mtime.Nsec == unix.UTIME_NOW {
-			return v.modify(n, toTimes, 0, func(blockcache.WriteFlags) error { return in.file.SetTimesToNow() })
+			return v.modify(n, toTimes, 0, func(blockcache.WriteFlags) error { return in.file.SetAttr(blockcache.Change{TimesToNow: true}, 0) })
 		}
 		if err := v.setTimes(n, atime, nil); err != nil {
 			return err
@@ -166,10 +166,10 @@ func (v *Volume) setOwnership(in *inode, c Change) error {
 
 // beforePrivilege writes a file back now, since a later write to backing would strip the privilege again.
 func (v *Volume) beforePrivilege(in *inode) error {
-	if in.file == nil || !in.file.HoldsData() {
+	if in.file == nil || !in.file.Status().HoldsData {
 		return nil
 	}
-	return in.file.Flush()
+	return in.flush()
 }
 
 func (v *Volume) truncate(n *Node, size int64, keepMtime bool) error {
@@ -182,7 +182,7 @@ func (v *Volume) truncate(n *Node, size int64, keepMtime bool) error {
 			flags |= blockcache.KeepMtime
 		}
 		generation, _ := in.file.Edits()
-		if err := in.file.Truncate(size, flags); err != nil {
+		if err := in.file.SetAttr(blockcache.Change{Size: &size}, flags); err != nil {
 			return err
 		}
 		v.mu.Lock()
@@ -208,7 +208,7 @@ func (v *Volume) setMtime(n *Node, t hdd.Time) error {
 	}
 	var err error
 	if shown.Mtime != t {
-		err = v.modify(n, toTimes, 0, func(flags blockcache.WriteFlags) error { return in.file.SetMtime(t, flags) })
+		err = v.modify(n, toTimes, 0, func(flags blockcache.WriteFlags) error { return in.file.SetAttr(blockcache.Change{Mtime: &t}, flags) })
 	}
 	if err == nil {
 		v.mu.Lock()

@@ -22,7 +22,7 @@ func (v *Volume) Sync(n *Node) error { return v.barrier(n.inode, blockcache.Ever
 func (v *Volume) SyncData(n *Node) error { return v.barrier(n.inode, blockcache.DataOnly) }
 
 func (v *Volume) logSuffices() bool {
-	return v.opts.Cache.WritePolicy == blockcache.Persist && !v.cache.Failed()
+	return v.opts.Cache.WritePolicy == blockcache.Persist && !v.cache.Status().Failed
 }
 
 func (v *Volume) barrier(in *inode, scope blockcache.Scope) error {
@@ -58,7 +58,7 @@ func (v *Volume) barrier(in *inode, scope blockcache.Scope) error {
 		return err
 	}
 	if v.journaling && !v.opts.Cache.WritePolicy.Absorbs() {
-		return v.cache.Commit()
+		return v.cache.Await(blockcache.AllChanges)
 	}
 	return nil
 }
@@ -116,4 +116,18 @@ func (v *Volume) syncNames(in *inode) error {
 		v.markSynced([]*inode{in}, upTo)
 	}
 	return err
+}
+
+// flush writes the file back, whatever the write policy says.
+func (in *inode) flush() error {
+	_, err := in.file.Barrier(blockcache.ToBacking)
+	return err
+}
+
+// awaitMoves precedes giving a path to a file, where another may have been cached under it.
+func (v *Volume) awaitMoves() error {
+	if moved := v.cache.Status().Moved; moved != 0 {
+		return v.cache.Await(moved)
+	}
+	return nil
 }

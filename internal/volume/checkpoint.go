@@ -283,7 +283,7 @@ func (v *Volume) prune() {
 		var released *inode
 		j.mu.Lock()
 		if in := r.inode; in != nil && r.flags == 0 && r.busy == 0 && in.gate.TryLock() {
-			if !in.file.Pending() && v.cache.Durable(r.settled) {
+			if !in.file.Status().Pending && v.cache.Status().Durable(r.settled) {
 				released = v.drop(r)
 			}
 			in.gate.Unlock()
@@ -318,17 +318,17 @@ func (v *Volume) relieve() error {
 	v.journal.mu.Lock()
 	unretired := len(v.journal.unretired) + len(v.journal.unsynced)
 	v.journal.mu.Unlock()
-	if unretired < maxUnretired && !v.cache.NotesCrowd() {
+	if unretired < maxUnretired && !v.cache.Status().Crowded {
 		return nil
 	}
-	if err := v.tend(); err != nil || !v.cache.NotesCrowd() {
+	if err := v.tend(); err != nil || !v.cache.Status().Crowded {
 		return err
 	}
 	drainErr := v.cache.Drain(context.Background(), nil, nil)
-	if err := v.cache.Commit(); err != nil {
+	if err := v.cache.Await(blockcache.AllChanges); err != nil {
 		return err
 	}
-	if v.prune(); v.cache.NotesCrowd() {
+	if v.prune(); v.cache.Status().Crowded {
 		return drainErr
 	}
 	return nil

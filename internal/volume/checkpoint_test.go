@@ -47,14 +47,14 @@ func TestOnlyAFilesOwnFailedSyncLosesItsWrites(t *testing.T) {
 			})
 			t.Run(writes.String()+"/"+what+" in a write-back", func(t *testing.T) {
 				b := facingFault(t, writes, content, fault)
-				require.ErrorIs(t, b.node("f").inode.file.Flush(), syscall.EIO)
+				require.ErrorIs(t, b.node("f").inode.flush(), syscall.EIO)
 				require.NoError(t, b.Flush(t.Context(), b.Root(), nil))
-				require.False(t, b.node("f").inode.file.Pending())
+				require.False(t, b.node("f").inode.file.Status().Pending)
 			})
 		}
 		t.Run(writes.String()+"/its own sync", func(t *testing.T) {
 			b := facingFault(t, writes, content, fake.Call{Op: "Sync", Name: "f"})
-			require.ErrorIs(t, b.node("f").inode.file.Flush(), syscall.EIO)
+			require.ErrorIs(t, b.node("f").inode.flush(), syscall.EIO)
 			require.ErrorContains(t, b.Flush(t.Context(), b.Root(), nil), `lost writes to "f"`)
 		})
 	}

@@ -37,7 +37,7 @@ func (v *Volume) closeUnused() (next time.Duration) {
 		switch {
 		case in.file == nil:
 			v.descriptors.Refresh(&in.descriptor)
-		case in.file.Pending():
+		case in.file.Status().Pending:
 			// The descriptor follows the file wherever others move it, and hears of a write that fails.
 			next = checkpointDelay
 		default:

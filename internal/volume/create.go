@@ -6,6 +6,7 @@ import (
 	"os"
 	"syscall"
 
+	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
@@ -147,7 +148,7 @@ func (v *Volume) Create(dir *Node, name string, perm uint32, caller Caller) (*No
 	}
 	v.created(l, in, attr, chowned)
 	if v.inPinnedTree(in) {
-		in.file.SetPinned(true)
+		v.cache.Apply(blockcache.Tx{Pin: in.file})
 	}
 	return v.present(in, attr)
 }

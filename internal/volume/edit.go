@@ -62,7 +62,7 @@ func (v *Volume) logged(edits []edit, dirs []*inode, apply func() error) error {
 		case e.last:
 			// The note stays until it is retired. The inode, and its descriptor, need not.
 			gone, e.inode.record, r.inode = append(gone, e.inode), nil, nil
-			if v.cache.Orphan(e.inode.file); r.parting == nil && v.notePartingOf(e.inode, r) {
+			if v.cache.Apply(blockcache.Tx{Unlink: e.inode.file}); r.parting == nil && v.notePartingOf(e.inode, r) {
 				v.put(nil, r)
 			}
 		}
@@ -112,7 +112,7 @@ func (v *Volume) fitNotes(edits []edit) bool {
 		if r := e.inode.record; r != nil {
 			size += r.size()
 		}
-		return e.inode.vague || size > v.cache.MaxNoteBytes()
+		return e.inode.vague || size > v.cache.Status().MaxRecordBytes
 	})
 }
 
@@ -153,7 +153,7 @@ func (v *Volume) noteEdits(edits []edit, placed stamp) (ticket blockcache.Ticket
 		// No snapshot has the file under its old name. But replay may adopt it for one
 		// that it makes again, and it must then bring no second name or attribute along.
 		return v.journal.removal, e.gain != "" && v.journal.removal != 0
-	case e.gain != "" || e.inode.file.Pending() && (!r.is(flagCreated) || !e.last):
+	case e.gain != "" || e.inode.file.Status().Pending && (!r.is(flagCreated) || !e.last):
 		return ticket, true
 	case wasNoted:
 		v.journal.removal = ticket
@@ -188,7 +188,7 @@ func (v *Volume) forgetParting(in *inode) blockcache.Ticket {
 		r.parting = nil
 		r.unparted = v.put(nil, r)
 	}
-	if !v.cache.Durable(r.unparted) {
+	if !v.cache.Status().Durable(r.unparted) {
 		return r.unparted
 	}
 	return 0

@@ -51,7 +51,7 @@ func newJournal() journal {
 // record keeps a file's inode, and so its path, while it needs write-back or has names to retire.
 type record struct {
 	fileNote
-	id blockcache.NoteID
+	id blockcache.ID
 	// inode is nil once the file is deleted.
 	inode *inode
 	// noted is set while the log has a note for it, first put in commit born.
@@ -99,7 +99,7 @@ func (v *Volume) touch(at stamp, inodes ...*inode) {
 // recordOf returns the inode's record, and makes one if need be. It puts no note.
 func (v *Volume) recordOf(in *inode) *record {
 	if in.record == nil {
-		in.record = &record{id: in.file.ID(), inode: in}
+		in.record = &record{id: in.file.Status().ID, inode: in}
 		v.journal.records[in.record] = struct{}{}
 		v.hold(in)
 		v.wakeCheckpoint()
@@ -147,15 +147,20 @@ func (v *Volume) locateRecord(r *record) {
 
 // notable reports whether a note can say where the file is.
 func (v *Volume) notable(r *record) bool {
-	return v.journaling && v.journal.renamed <= v.journal.synced && len(r.wants) > 0 && r.size() <= v.cache.MaxNoteBytes()
+	return v.journaling && v.journal.renamed <= v.journal.synced && len(r.wants) > 0 && r.size() <= v.cache.Status().MaxRecordBytes
+}
+
+// putNote logs a note that belongs to no record.
+func (v *Volume) putNote(note blockcache.Record) {
+	v.cache.Apply(blockcache.Tx{Records: []blockcache.Record{note}})
 }
 
 // put logs the records in one snapshot. A record that is not noted is taken out of the log.
 func (v *Volume) put(unlinked *blockcache.File, records ...*record) blockcache.Ticket {
-	notes := make([]blockcache.Note, len(records))
+	notes := make([]blockcache.Record, len(records))
 	for i, r := range records {
 		if notes[i].ID = r.id; r.noted {
-			notes[i].Text = r.encode()
+			notes[i].Value = r.encode()
 		}
 		if r.noted && r.flags != 0 {
 			v.journal.unretired[r] = struct{}{}
@@ -163,7 +168,7 @@ func (v *Volume) put(unlinked *blockcache.File, records ...*record) blockcache.T
 			delete(v.journal.unretired, r)
 		}
 	}
-	ticket := v.cache.PutNotes(unlinked, notes...)
+	ticket := v.cache.Apply(blockcache.Tx{Records: notes, Unlink: unlinked})
 	for _, r := range records {
 		if r.born == 0 {
 			r.born = ticket

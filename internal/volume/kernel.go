@@ -131,7 +131,7 @@ func (v *Volume) Drift(n *Node) Drift {
 		return Drift{}
 	}
 	if d.KnownSize, d.Size = n.size, n.size; edited {
-		d.Size = in.file.Size()
+		d.Size = in.file.Status().Size
 	}
 	return d
 }
@@ -206,7 +206,7 @@ func (v *Volume) hidesShrinking(n *Node, off int64) bool {
 
 // onlyAppends reports whether a write from an outdated copy of the right size changes no byte that the file has.
 func (v *Volume) onlyAppends(n *Node, p []byte, off int64) bool {
-	size := n.inode.file.Size()
+	size := n.inode.file.Status().Size
 	v.mu.Lock()
 	known := n.size
 	v.mu.Unlock()

@@ -144,7 +144,7 @@ func openEarly(opts Options, self owner, layout *blockcache.Layout, root hdd.Att
 		return nil
 	}
 	v := newVolume(opts, nil, root)
-	v.cache = blockcache.StandIn(opts.Cache, disk{v})
+	v.cache = blockcache.PassThrough(opts.Cache, disk{v})
 	v.loader.layout, v.loader.loaded = glance.Layout, make(chan struct{})
 	v.loader.early.Store(true)
 	v.startCheckpoints()
@@ -284,7 +284,7 @@ func (v *Volume) takeOver(cache *blockcache.Cache) error {
 	if err := v.resume(); err != nil {
 		v.cache = standIn
 		// Recovery can be run again, and backing's errors pass. Giving up would for good refuse the changes that need the cache.
-		if errors.As(err, new(syscall.Errno)) && !cache.Failed() {
+		if errors.As(err, new(syscall.Errno)) && !cache.Status().Failed {
 			return fmt.Errorf("%w: %w", errUnsettled, err)
 		}
 		return err
@@ -300,7 +300,9 @@ func (v *Volume) distrusts() bool {
 	v.journal.mu.Lock()
 	defer v.journal.mu.Unlock()
 	for r := range v.journal.records {
-		if in := r.inode; in != nil && in.file.Pending() && !in.file.Unsynced() && !in.file.HoldsData() {
+		if r.inode == nil {
+			continue
+		} else if s := r.inode.file.Status(); s.Pending && !s.Unsynced && !s.HoldsData {
 			return true
 		}
 	}
@@ -320,10 +322,10 @@ func (v *Volume) reopenFiles() {
 			continue
 		}
 		reopened[in] = true
-		var known hdd.Attr
-		known, in.generations = in.file.Known()
+		known, edited := in.file.Status().Known, false
+		in.generations, edited = in.file.Edits()
 		known.ID, known.Quirks = in.identity, in.quirks
-		if _, edited := in.file.Edits(); edited && in.node != nil && v.kernel.Load().KeepsCopies {
+		if edited && in.node != nil && v.kernel.Load().KeepsCopies {
 			in.node.supersede()
 		}
 		identity := in.cacheIdentity()
@@ -333,7 +335,7 @@ func (v *Volume) reopenFiles() {
 		}
 		shown, _ := in.file.Overlay(known)
 		if in.file = v.cache.Open(identity, known, in); in.unlinked {
-			v.cache.Orphan(in.file)
+			v.cache.Apply(blockcache.Tx{Unlink: in.file})
 			// Backing is never told a deleted file's mtime. This only changes memory, and a new file refuses nothing.
 			_ = in.file.SetMtime(shown.Mtime, 0)
 		}

@@ -317,7 +317,7 @@ func (v *Volume) vanished(l link, keep *inode) {
 		return
 	}
 	v.renameInCache(old)
-	if old.file.HoldsData() {
+	if old.file.Status().HoldsData {
 		// If the file is really gone, this sets our version aside. A failure is met again by write-back.
 		_ = old.file.Verify()
 	}
@@ -342,7 +342,7 @@ func (v *Volume) renameInCache(inodes ...*inode) {
 	}
 	v.mu.Unlock()
 	if moves != nil {
-		v.cache.Rebind(moves)
+		v.cache.Apply(blockcache.Tx{Moves: moves})
 	}
 }
 

@@ -259,7 +259,7 @@ func TestOnSMBABarrierSyncsAFileForTheSakeOfItsName(t *testing.T) {
 		require.False(t, synced, "a write alone costs the server no sync")
 
 		lost := m.Kill()
-		require.NoError(t, errors.Join(b.cache.Commit(), lost.Outsider().Root().Unlink("tmp")))
+		require.NoError(t, errors.Join(b.cache.Await(blockcache.AllChanges), lost.Outsider().Root().Unlink("tmp")))
 		require.Nil(t, mountBench(t, withCache(t, lost, m), b.opts.Cache).find("tmp"), "nothing was promised, so nothing is set aside")
 
 		require.NoError(t, b.Sync(f))
@@ -309,7 +309,7 @@ func TestAFileThatTakesAPathInheritsNoBlocksAfterACrash(t *testing.T) {
 				require.NoError(t, b.Sync(b.create(dir+"/f", blocksOf(byte(i+1), 2))))
 			}
 			require.NoError(t, b.node("old/f").inode.file.Warm(t.Context(), func(int64) {}))
-			require.NoError(t, b.cache.Commit())
+			require.NoError(t, b.cache.Await(blockcache.AllChanges))
 			takeOver(b)
 			mountBench(t, m.Kill(), cfg).requireContent(blocksOf(2, 2), "old/f")
 		})

@@ -46,16 +46,16 @@ func inspect(store flashdev.Store, create func(path string) (AsideFile, error)) 
 		return Report{}, err
 	}
 	stats := cache.Stats()
-	report := Report{BackingPath: decodeOwner(cache.Owner()).path, CachedBytes: int64(stats.CachedBytes), DirtyBytes: int64(stats.DirtyBytes)}
-	notes := map[blockcache.NoteID]*fileNote{}
-	for _, n := range cache.Notes() {
-		if kind, note, err := decodeNote(n.Text); err != nil {
+	report := Report{BackingPath: decodeOwner(cache.Info().Owner).path, CachedBytes: int64(stats.CachedBytes), DirtyBytes: int64(stats.DirtyBytes)}
+	notes := map[blockcache.ID]*fileNote{}
+	for _, n := range cache.Records() {
+		if kind, note, err := decodeNote(n.Value); err != nil {
 			report.Problems = append(report.Problems, err.Error())
 		} else if kind == kindFile {
 			notes[n.ID] = &note
 		}
 	}
-	pathOf := func(id blockcache.NoteID) string {
+	pathOf := func(id blockcache.ID) string {
 		if note := notes[id]; note != nil {
 			return note.anyPath()
 		}
@@ -72,10 +72,11 @@ func inspect(store flashdev.Store, create func(path string) (AsideFile, error)) 
 		return report, err
 	}
 	for _, f := range cache.Recovered() {
-		if note := notes[f.ID()]; !f.HoldsData() || note != nil && note.deleted() {
+		status := f.Status()
+		if note := notes[status.ID]; !status.HoldsData || note != nil && note.deleted() {
 			continue
 		}
-		dirty := DirtyFile{Path: pathOf(f.ID()), DirtyBytes: int64(f.Counters().DirtyBytes), Size: f.Size()}
+		dirty := DirtyFile{Path: pathOf(status.ID), DirtyBytes: int64(f.Counters().DirtyBytes), Size: status.Size}
 		if create != nil {
 			version, _, err := copyOut(Version{Path: dirty.Path, Reason: ReasonSalvaged}, f, create)
 			if err != nil {
@@ -89,4 +90,4 @@ func inspect(store flashdev.Store, create func(path string) (AsideFile, error)) 
 }
 
 // unnamed stands in for the path of a file whose note is lost.
-func unnamed(id blockcache.NoteID) string { return fmt.Sprintf("unnamed-%d", id) }
+func unnamed(id blockcache.ID) string { return fmt.Sprintf("unnamed-%d", id) }

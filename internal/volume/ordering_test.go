@@ -35,7 +35,7 @@ func TestAnUnlinkedFileThatBypassedTheLogDoesNotComeBackEmpty(t *testing.T) {
 			b := newBench(t, writes)
 			f, content := b.create("f", nil), blocksOf(1, 2)
 			b.writeDirect(f, content)
-			require.NoError(t, b.cache.Commit())
+			require.NoError(t, b.cache.Await(blockcache.AllChanges))
 			b.sync("f")
 			require.NoError(t, b.Unlink(b.Root(), "f"))
 			b.commitDiskJournal()
@@ -75,7 +75,7 @@ func TestALogThatOutlivesItsSSDsFailureUndoesNothing(t *testing.T) {
 		return syscall.EIO
 	})
 	_ = b.Sync(b.node("other")) // either answer is true
-	require.True(t, b.cache.Failed())
+	require.True(t, b.cache.Status().Failed)
 	b.sync("a")
 	require.NoError(t, b.Unlink(b.Root(), "a"))
 	b.sync("")

@@ -67,7 +67,7 @@ const maxLandmarks = 8
 
 // landmarks is those of an earlier mount, and the note that holds them.
 type landmarks struct {
-	id   blockcache.NoteID
+	id   blockcache.ID
 	list []landmark
 }
 
@@ -91,10 +91,10 @@ func (r *recovery) recognise() error {
 	// Many file systems give every root the same small number.
 	const mostRootNumbers = 2
 	root := r.root.identity.Inode
-	sameNumber := root > mostRootNumbers && root == decodeOwner(r.cache.Owner()).identity.Inode
+	sameNumber := root > mostRootNumbers && root == decodeOwner(r.cache.Info().Owner).identity.Inode
 	var stranger string
 	for _, f := range r.files {
-		if f.file == nil || f.held || f.identity.Stable() || !f.file.HoldsData() || f.is(flagVolatile) {
+		if f.file == nil || f.held || f.identity.Stable() || !f.file.Status().HoldsData || f.is(flagVolatile) {
 			continue
 		} else if len(f.at) > 0 && !f.foreign {
 			return nil
@@ -130,10 +130,10 @@ func (r *recovery) takeLandmarks() {
 		}
 	}
 	if r.landmarks.id == 0 && len(list) > 0 {
-		r.landmarks.id = r.cache.NewNoteID()
+		r.landmarks.id = r.cache.NewID()
 	}
 	if r.landmarks.id != 0 {
-		r.cache.PutNotes(nil, blockcache.Note{ID: r.landmarks.id, Text: encodeLandmarks(list)})
+		r.putNote(blockcache.Record{ID: r.landmarks.id, Value: encodeLandmarks(list)})
 	}
 }
 
@@ -171,7 +171,7 @@ func (r *recovery) adopt(f *foundFile) error {
 	}
 	// A file that is newer than the copy is made anew, if the cache has all of it.
 	if !f.differs && f.mode != 0 && !f.is(flagCreated) {
-		if known, _ := f.file.Known(); known.Size == 0 {
+		if known := f.file.Status().Known; known.Size == 0 {
 			f.flags, f.mtime = f.flags&^flagVolatile|flagMoved|flagCreated, known.Mtime
 		}
 	}
@@ -180,7 +180,7 @@ func (r *recovery) adopt(f *foundFile) error {
 
 // changeOwner ends an adoption. Pins are by identity, so those of another directory would never be released.
 func (v *Volume) changeOwner(self owner) error {
-	if self.owns(v.cache.Owner()) == nil {
+	if self.owns(v.cache.Info().Owner) == nil {
 		return nil
 	}
 	for _, identity := range v.cache.Pins() {
@@ -189,14 +189,14 @@ func (v *Volume) changeOwner(self owner) error {
 		v.mu.Unlock()
 		if !recovered && identity.Stable() {
 			f := v.cache.Open(identity, hdd.Attr{}, nil)
-			f.SetPinned(false)
+			v.cache.Apply(blockcache.Tx{Unpin: f})
 			f.Close()
 		}
 	}
 	for identity := range v.pinned {
 		v.pinDirectory(identity, !identity.Stable())
 	}
-	if err := v.cache.Commit(); err != nil {
+	if err := v.cache.Await(blockcache.AllChanges); err != nil {
 		return err
 	}
 	return v.cache.SetOwner(self.encode())

@@ -31,7 +31,7 @@ type recovery struct {
 // foundFile is a note, and where its file is now.
 type foundFile struct {
 	fileNote
-	id blockcache.NoteID
+	id blockcache.ID
 	// file is nil unless backing is owed something.
 	file *blockcache.File
 	at   []string
@@ -86,10 +86,10 @@ func (v *Volume) recover() error {
 		return nil
 	}
 	// The notes that were just replayed must not be replayed over what comes next.
-	if err := v.cache.Commit(); err != nil {
+	if err := v.cache.Await(blockcache.AllChanges); err != nil {
 		return err
 	}
-	v.log.Info("recovered what the last mount left", "files_to_write_back", r.attached, "dirty_bytes", v.cache.Owed(),
+	v.log.Info("recovered what the last mount left", "files_to_write_back", r.attached, "dirty_bytes", v.cache.Status().Owed,
 		"names_replayed", r.replayed, "conflicts", r.setAside)
 	return nil
 }
@@ -120,9 +120,9 @@ func (r *recovery) each(steps ...func(*foundFile) error) error {
 
 // read pairs the notes with the recovered files, and returns the files that have no note.
 func (r *recovery) read() (strays []*foundFile, err error) {
-	byID := map[blockcache.NoteID]*foundFile{}
-	for _, n := range r.cache.Notes() {
-		kind, note, err := decodeNote(n.Text)
+	byID := map[blockcache.ID]*foundFile{}
+	for _, n := range r.cache.Records() {
+		kind, note, err := decodeNote(n.Value)
 		if err != nil {
 			return nil, err
 		}
@@ -130,20 +130,20 @@ func (r *recovery) read() (strays []*foundFile, err error) {
 		case kindPin:
 			r.pinned[note.identity] = n.ID
 		case kindLandmarks:
-			r.landmarks = landmarks{n.ID, decodeLandmarks(n.Text)}
+			r.landmarks = landmarks{n.ID, decodeLandmarks(n.Value)}
 		default:
 			byID[n.ID] = &foundFile{fileNote: note, id: n.ID}
 		}
 	}
 	r.files = slices.SortedFunc(maps.Values(byID), func(a, b *foundFile) int { return cmp.Compare(a.id, b.id) })
 	for _, file := range r.cache.Recovered() {
-		if f := byID[file.ID()]; f != nil {
-			if f.file, f.held = file, file.Unsaved(); f.held {
+		if f := byID[file.Status().ID]; f != nil {
+			if f.file, f.held = file, file.Status().Unsaved; f.held {
 				f.flags = 0
 			}
 			continue
 		}
-		stray := &foundFile{fileNote: fileNote{formers: []string{unnamed(file.ID())}}, id: file.ID(), file: file}
+		stray := &foundFile{fileNote: fileNote{formers: []string{unnamed(file.Status().ID)}}, id: file.Status().ID, file: file}
 		// Without a note, a change of size is synced on backing before it returns, so none was promised.
 		if file.Counters().DirtyBytes == 0 {
 			stray.flags = flagVolatile
@@ -272,7 +272,7 @@ func (r *recovery) yield(f *foundFile) error {
 	}
 	if f.foreign && f.deleted() {
 		if f.flags = 0; !f.held {
-			r.cache.PutNotes(nil, blockcache.Note{ID: f.id})
+			r.putNote(blockcache.Record{ID: f.id})
 		}
 	}
 	return nil
@@ -294,7 +294,7 @@ func (r *recovery) lose(f *foundFile) {
 	if f.mode != 0 {
 		version.Owner = &Owner{f.mode, f.uid, f.gid}
 	}
-	if file.HoldsData() {
+	if file.Status().HoldsData {
 		r.setAside++
 	}
 	f.file, f.held = nil, file.Lose(lostFile{r.Volume, file, version}) != nil
@@ -313,16 +313,16 @@ func (r *recovery) attach(f *foundFile) error {
 	case len(f.at) > 0:
 		return r.reattach(f)
 	case (f.deleted() || f.is(flagVolatile)) && !f.foreign && !f.held:
-		f.file.Discard()
+		r.cache.Apply(blockcache.Tx{Discard: f.file})
 		f.file.Close()
 	default:
 		r.lose(f)
 	}
-	note := blockcache.Note{ID: f.id}
+	note := blockcache.Record{ID: f.id}
 	if f.held {
-		note.Text = (&fileNote{mode: f.mode, uid: f.uid, gid: f.gid, wants: []string{f.anyPath()}}).encode()
+		note.Value = (&fileNote{mode: f.mode, uid: f.uid, gid: f.gid, wants: []string{f.anyPath()}}).encode()
 	}
-	r.cache.PutNotes(nil, note)
+	r.putNote(note)
 	return nil
 }
 

@@ -81,7 +81,7 @@ func (d *departure) keep() error {
 // preserve reads a file that cannot stay open into the cache, if it is small enough. Its readers get ESTALE for what is not there.
 func (d *departure) preserve() {
 	v, file := d.inode.volume, d.inode.file
-	if d.preserved = true; file != nil && file.Size() <= int64(v.Layout().Capacity)*blockBytes/8 {
+	if d.preserved = true; file != nil && file.Status().Size <= int64(v.Layout().Capacity)*blockBytes/8 {
 		_ = file.Warm(context.Background(), func(int64) {})
 	}
 }
@@ -99,10 +99,10 @@ func (d *departure) inTheWay() []*inode {
 func (d *departure) serveUnmetLinks() error {
 	in := d.inode
 	mayLiveOn := d.last && in.vague && !in.ours.Load() && !in.counted.Load()
-	if in.file == nil || !mayLiveOn && (!in.quirks.Has(hdd.OpenKeepsName) || !d.strands()) || !in.file.Pending() {
+	if in.file == nil || !mayLiveOn && (!in.quirks.Has(hdd.OpenKeepsName) || !d.strands()) || !in.file.Status().Pending {
 		return nil
 	}
-	err := in.file.Flush()
+	err := in.flush()
 	// For these, removing the file is the cure.
 	incurable := []error{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, blockcache.ErrStale, blockcache.ErrCorrupt}
 	if refused(err) || slices.ContainsFunc(incurable, func(e error) bool { return errors.Is(err, e) }) {
@@ -260,8 +260,8 @@ func (v *Volume) removeLogged(d *departure, path string, apply func() error) err
 
 // flushPending leaves nothing of a file that recovery would have to find. The caller holds its gate.
 func (v *Volume) flushPending(in *inode) error {
-	if !in.file.Pending() {
+	if !in.file.Status().Pending {
 		return nil
 	}
-	return in.file.Flush()
+	return in.flush()
 }

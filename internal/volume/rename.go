@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
@@ -165,7 +166,7 @@ func below(path, top string) (string, bool) {
 }
 
 func (r *rename) apply() error {
-	if err := r.cache.AwaitRebinds(); err != nil {
+	if err := r.awaitMoves(); err != nil {
 		return err
 	}
 	return onceClosed(r.tryToApply)
@@ -265,7 +266,7 @@ func (r *rename) clearDestinations(newPath func(string) string) {
 	for _, path := range r.vagueBelow {
 		moves[identityOfPath(newPath(path))] = identityOfNoPath()
 	}
-	r.cache.Rebind(moves)
+	r.cache.Apply(blockcache.Tx{Moves: moves})
 }
 
 func (r *rename) renameBelowInCache(newPath func(string) string) {
@@ -294,5 +295,5 @@ func (r *rename) renameBelowInCache(newPath func(string) string) {
 	follow(r.source)
 	follow(r.other)
 	r.mu.Unlock()
-	r.cache.Rebind(moves)
+	r.cache.Apply(blockcache.Tx{Moves: moves})
 }

@@ -40,7 +40,7 @@ func TestReplayPutsNoFileIntoAnEarlierDirectoryOfTheSameName(t *testing.T) {
 			require.NoError(t, b.Rmdir(b.node("top"), "d"))
 			b.mkdir("top/d")
 			fill(b)
-			require.NoError(t, b.cache.Commit())
+			require.NoError(t, b.cache.Await(blockcache.AllChanges))
 			require.Empty(t, b.afterPowerCut().names("top/d"))
 		})
 	}

@@ -26,7 +26,7 @@ type logPart string
 // allNotes says how names and attributes changed.
 const allNotes logPart = "-notes"
 
-func filePart(id blockcache.NoteID) logPart { return logPart(fmt.Sprintf("-file-%d", id)) }
+func filePart(id blockcache.ID) logPart { return logPart(fmt.Sprintf("-file-%d", id)) }
 
 func (p logPart) of(token string) string { return token + string(p) }
 
@@ -39,7 +39,7 @@ func (d disk) Revoke(token string) error {
 
 func (d disk) RevokeNotes(token string) error { return d.Revoke(allNotes.of(token)) }
 
-func (d disk) RevokeFile(token string, id blockcache.NoteID) error {
+func (d disk) RevokeFile(token string, id blockcache.ID) error {
 	return d.Revoke(filePart(id).of(token))
 }
 
@@ -47,16 +47,16 @@ func (d disk) RevokeFile(token string, id blockcache.NoteID) error {
 // What is revoked must stay so until recovery has replaced it.
 func (v *Volume) carryRevocations() error {
 	parts := []logPart{allNotes, filePart(blockcache.CleanBlocks)}
-	for _, n := range v.cache.Notes() {
+	for _, n := range v.cache.Records() {
 		parts = append(parts, filePart(n.ID))
 	}
 	v.revoked = map[logPart]bool{}
 	for _, part := range parts {
-		if !v.opts.revoked(part.of(v.cache.Token())) {
+		if !v.opts.revoked(part.of(v.cache.Info().Token)) {
 			continue
 		}
 		v.revoked[part] = true
-		if err := v.opts.Revocations.Revoke(part.of(v.cache.NextToken())); err != nil {
+		if err := v.opts.Revocations.Revoke(part.of(v.cache.Info().NextToken)); err != nil {
 			return fmt.Errorf("record that part of the log is out of date: %w", err)
 		}
 	}
@@ -66,7 +66,7 @@ func (v *Volume) carryRevocations() error {
 // reinstate follows the commit that has replaced all that was revoked.
 func (v *Volume) reinstate() error {
 	for part := range v.revoked {
-		if err := v.opts.Revocations.Reinstate(part.of(v.cache.Token())); err != nil {
+		if err := v.opts.Revocations.Reinstate(part.of(v.cache.Info().Token)); err != nil {
 			return fmt.Errorf("record that the log is up to date: %w", err)
 		}
 	}

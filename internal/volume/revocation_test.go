@@ -98,10 +98,10 @@ func TestAnSSDThatComesBackOverwritesNoFileThatTookAPath(t *testing.T) {
 			b.create("f", blocksOf(2, 2))
 		},
 		"renamed": func(b *bench) {
-			require.NoError(b.t, b.create("g", blocksOf(2, 2)).inode.file.Flush())
+			require.NoError(b.t, b.create("g", blocksOf(2, 2)).inode.flush())
 			b.machine.SetHook(failFlash)
 			b.create("trigger", blocksOf(3, 1))
-			_ = b.cache.Commit() // fails until the lease is over
+			_ = b.cache.Await(blockcache.AllChanges) // fails until the lease is over
 			b.machine.Advance(time.Hour)
 			require.NoError(b.t, b.Unlink(b.Root(), "f"))
 			b.rename("g", "f")
@@ -116,10 +116,10 @@ func TestAnSSDThatComesBackOverwritesNoFileThatTookAPath(t *testing.T) {
 			b.sync("f")
 			// The log now allows for any time stamp that our own write-back could leave.
 			b.machine.Once(fake.Backing, "WriteAt", func() error { return syscall.EIO })
-			require.Error(t, f.inode.file.Flush())
+			require.Error(t, f.inode.flush())
 			replace(b)
 			b.sync("f")
-			require.True(t, b.cache.Failed())
+			require.True(t, b.cache.Status().Failed)
 
 			mountRevocable(t, b.machine.PowerCut(0), revoked, aside).requireContent(blocksOf(2, 2), "f")
 			content, err := os.ReadFile(filepath.Join(aside, "stays"))
@@ -144,13 +144,13 @@ func TestAnSSDThatComesBackUndoesNoLaterWrite(t *testing.T) {
 					b.machine.SetHook(failFlash)
 					return nil
 				})
-				require.NoError(t, f.inode.file.Flush())
+				require.NoError(t, f.inode.flush())
 			} else {
 				b.machine.SetHook(failFlash)
 			}
 			b.create("trigger", nil)
-			require.NoError(t, b.cache.Commit())
-			require.True(t, b.cache.Failed())
+			require.NoError(t, b.cache.Await(blockcache.AllChanges))
+			require.True(t, b.cache.Status().Failed)
 			written := hdd.Time{Sec: b.machine.Now().Unix() + 1}
 			b.machine.Advance(time.Minute)
 
@@ -189,7 +189,7 @@ func TestAnSSDThatComesBackUndoesNoWriteThatMissedItsLastCommit(t *testing.T) {
 			_, err := b.WriteKeepingTimes(f, blocksOf(2, 2), 0)
 			require.NoError(t, err)
 			b.machine.SetHook(failFlash)
-			for i := 0; !b.cache.Failed(); i++ {
+			for i := 0; !b.cache.Status().Failed; i++ {
 				require.Less(t, i, 2000)
 				_, _ = b.Write(busy, blocksOf(8, 4), 0) // the SSD fails outside a commit
 			}
@@ -226,7 +226,7 @@ func TestAnSSDThatComesBackServesNoBlockThatWasOverwrittenMeanwhile(t *testing.T
 	f := b.create("f", blocksOf(1, 2))
 	require.NoError(t, b.Flush(t.Context(), f, nil))
 	b.requireContent(blocksOf(1, 2), "f")
-	require.NoError(t, b.cache.Commit())
+	require.NoError(t, b.cache.Await(blockcache.AllChanges))
 	_, err := f.inode.file.Write(blocksOf(2, 2), 0, blockcache.KeepMtime)
 	require.NoError(t, err)
 

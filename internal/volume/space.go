@@ -65,7 +65,7 @@ func (v *Volume) claimSpace(in *inode, bytes int64) bool {
 	}
 	l.budgets[volume] = b
 	l.mu.Unlock()
-	if !room && v.cache.Owed() > 0 {
+	if !room && v.cache.Status().Owed > 0 {
 		// A file that fails is retried in the background, and the write meets the same error by itself.
 		_ = v.cache.Drain(context.Background(), nil, nil)
 	}
@@ -97,7 +97,7 @@ func (v *Volume) lookAtSpace(in *inode, optional bool) (bytes int64, known bool)
 // headroom is half of what the inode's file system has left once all dirty data is there.
 func (v *Volume) headroom(in *inode) int64 {
 	// Write-back moves bytes from owed to used, so this order errs on the safe side.
-	owed := v.cache.Owed()
+	owed := v.cache.Status().Owed
 	space, err := in.statfs()
 	if err != nil || space.Blocks == 0 {
 		return spaceMargin
@@ -125,7 +125,7 @@ func (v *Volume) Statfs(n *Node) (hdd.Space, error) {
 	if err != nil || space.BlockSize <= 0 {
 		return space, err
 	}
-	owed := uint64((v.cache.Owed() + space.BlockSize - 1) / space.BlockSize)
+	owed := uint64((v.cache.Status().Owed + space.BlockSize - 1) / space.BlockSize)
 	space.Free, space.Available = space.Free-min(owed, space.Free), space.Available-min(owed, space.Available)
 	return space, nil
 }

@@ -34,7 +34,7 @@ func (v *Volume) Stats() Stats {
 		s.Loading = s.Failure == nil
 		s.CapacityBytes = uint64(s.Layout.Capacity) * blockBytes
 	}
-	for _, stall := range slices.Concat(v.cache.Stalls(maxListed), v.cache.Losses()) {
+	for _, stall := range slices.Concat(v.cache.AtRisk(maxListed)) {
 		s.AtRisk = append(s.AtRisk, stall.Backing.Name())
 	}
 	slices.Sort(s.AtRisk)

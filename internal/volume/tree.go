@@ -78,7 +78,7 @@ func (v *Volume) Warm(ctx context.Context, n *Node, progress func(doneBytes int6
 			}
 		})
 	})
-	return cmp.Or(err, v.cache.Commit())
+	return cmp.Or(err, v.cache.Await(blockcache.AllChanges))
 }
 
 // Evict takes a file or a tree out of the cache, after writing it back. Pinned files stay.
@@ -90,7 +90,7 @@ func (v *Volume) Evict(ctx context.Context, n *Node) error {
 		n.inode.file.Evict()
 		return nil
 	})
-	return cmp.Or(err, v.cache.Commit())
+	return cmp.Or(err, v.cache.Await(blockcache.AllChanges))
 }
 
 // Flush returns once a file or a tree is durable on backing. progress may be nil.
@@ -99,7 +99,7 @@ func (v *Volume) Flush(ctx context.Context, n *Node, progress func(leftBytes int
 		return err
 	}
 	err := v.cache.Drain(ctx, func(b blockcache.Backing) bool { return v.covers(n.inode, b) }, progress)
-	return cmp.Or(err, v.checkpoint(), v.standingLoss(n.inode), v.cache.Commit())
+	return cmp.Or(err, v.checkpoint(), v.standingLoss(n.inode), v.cache.Await(blockcache.AllChanges))
 }
 
 func (v *Volume) covers(top *inode, file blockcache.Backing) bool {
@@ -116,12 +116,12 @@ func (v *Volume) Pin(ctx context.Context, n *Node) error {
 	}
 	var bytes int64
 	err := v.Walk(ctx, n, func(n *Node, _ string, a Attr) error {
-		if !n.inode.file.Pinned() {
+		if !n.inode.file.Status().Pinned {
 			bytes += (a.Size + blockBytes - 1) / blockBytes * blockBytes
 		}
 		return nil
 	})
-	if err = cmp.Or(err, v.cache.CheckPin(bytes)); err != nil {
+	if err = cmp.Or(err, v.cache.Status().CheckPin(bytes)); err != nil {
 		return err
 	}
 	if err := v.setPinned(ctx, n, true); err != nil {
@@ -135,7 +135,7 @@ func (v *Volume) Unpin(ctx context.Context, n *Node) error {
 	if err := v.loader.await(); err != nil {
 		return err
 	}
-	return cmp.Or(v.setPinned(ctx, n, false), v.cache.Commit())
+	return cmp.Or(v.setPinned(ctx, n, false), v.cache.Await(blockcache.AllChanges))
 }
 
 func (v *Volume) setPinned(ctx context.Context, n *Node, pinned bool) error {
@@ -143,7 +143,11 @@ func (v *Volume) setPinned(ctx context.Context, n *Node, pinned bool) error {
 		v.pinDirectory(v.directoryIdentity(n.inode), pinned)
 	}
 	return v.Walk(ctx, n, func(file *Node, _ string, _ Attr) error {
-		file.inode.file.SetPinned(pinned)
+		if pinned {
+			v.cache.Apply(blockcache.Tx{Pin: file.inode.file})
+		} else {
+			v.cache.Apply(blockcache.Tx{Unpin: file.inode.file})
+		}
 		for _, dir := range v.directoriesBetween(file.inode, n.inode) {
 			v.pinDirectory(v.directoryIdentity(dir), false)
 		}
@@ -181,16 +185,16 @@ func (in *inode) lastingIdentity() hdd.Identity {
 func (v *Volume) pinDirectory(identity hdd.Identity, pinned bool) {
 	v.mu.Lock()
 	id, was := v.pinned[identity]
-	note := blockcache.Note{ID: id}
+	note := blockcache.Record{ID: id}
 	if pinned && !was {
-		note = blockcache.Note{ID: v.cache.NewNoteID(), Text: appendHead(kindPin, identity)}
+		note = blockcache.Record{ID: v.cache.NewID(), Value: appendHead(kindPin, identity)}
 		v.pinned[identity] = note.ID
 	} else if !pinned {
 		delete(v.pinned, identity)
 	}
 	v.mu.Unlock()
 	if pinned != was {
-		v.cache.PutNotes(nil, note)
+		v.putNote(note)
 		v.wakeCheckpoint() // to settle the cache again
 	}
 }

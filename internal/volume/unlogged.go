@@ -30,7 +30,7 @@ func (v *Volume) makeChange(c unloggedChange) error {
 	if !v.journaling {
 		return v.applyUnlogged(c)
 	}
-	slices.SortFunc(c.affected, func(a, b *inode) int { return cmp.Compare(a.file.ID(), b.file.ID()) })
+	slices.SortFunc(c.affected, func(a, b *inode) int { return cmp.Compare(a.file.Status().ID, b.file.Status().ID) })
 	c.affected = slices.Compact(c.affected)
 	for _, in := range c.affected {
 		in.gate.Lock()
@@ -52,7 +52,7 @@ func (v *Volume) makeChange(c unloggedChange) error {
 	}
 	err := v.widenNotes(c)
 	if err == nil {
-		err = v.cache.Commit()
+		err = v.cache.Await(blockcache.AllChanges)
 	}
 	if err == nil {
 		err = v.applyUnlogged(c)
@@ -95,12 +95,12 @@ func (v *Volume) freePaths() error {
 	vacated := j.vacated
 	j.mu.Unlock()
 	if vacated == 0 {
-		return v.cache.AwaitRebinds()
+		return v.awaitMoves()
 	}
 	if err := v.checkpoint(); err != nil {
 		return err
 	}
-	if err := v.cache.Commit(); err != nil {
+	if err := v.cache.Await(blockcache.AllChanges); err != nil {
 		return err
 	}
 	j.mu.Lock()
@@ -138,7 +138,7 @@ func (v *Volume) orphan(in *inode) {
 	j.mu.Lock()
 	var released *inode
 	if in.record == nil || !in.record.noted {
-		v.cache.Orphan(in.file)
+		v.cache.Apply(blockcache.Tx{Unlink: in.file})
 		if in.record != nil {
 			released = v.drop(in.record)
 		}
@@ -254,7 +254,7 @@ func (v *Volume) notedWithin(tops ...*inode) []*inode {
 
 // secure makes a file as durable as fsync would, before it replaces another.
 func (v *Volume) secure(in *inode) (needed bool, err error) {
-	if in.file == nil || !in.file.Pending() || v.opts.Cache.WritePolicy == blockcache.Unsafe {
+	if in.file == nil || !in.file.Status().Pending || v.opts.Cache.WritePolicy == blockcache.Unsafe {
 		return false, nil
 	}
 	synced, err := in.file.Barrier(blockcache.DataOnly)

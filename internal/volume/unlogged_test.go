@@ -119,6 +119,6 @@ func TestNoNoteBuildsOnARenameThatCouldNotBeSynced(t *testing.T) {
 	b.rename("old", "new")
 	_, err := b.Write(f, blocksOf(2, 1), blockBytes)
 	require.NoError(t, err)
-	require.NoError(t, b.cache.Commit())
+	require.NoError(t, b.cache.Await(blockcache.AllChanges))
 	b.afterPowerCut().requireContent(blocksOf(1, 1), "old/f")
 }

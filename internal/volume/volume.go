@@ -74,7 +74,7 @@ type Volume struct {
 	mu       sync.Mutex
 	inodes   map[hdd.Identity]*inode
 	lastNode NodeID
-	pinned   map[hdd.Identity]blockcache.NoteID
+	pinned   map[hdd.Identity]blockcache.ID
 	slow     map[string]uint64
 	ghosts   []ghost
 
@@ -114,7 +114,7 @@ func Open(opts Options) (*Volume, error) {
 		return nil, err
 	}
 	v, err := start(opts, cache, root)
-	if err != nil || layout == nil || layout.Geometry == cache.Layout().Geometry {
+	if err != nil || layout == nil || layout.Geometry == cache.Info().Layout.Geometry {
 		return v, err
 	}
 	return v.resize(*layout, self, root)
@@ -136,17 +136,17 @@ func loadOrFormat(opts Options, self owner, layout *blockcache.Layout) (*blockca
 	case err != nil:
 		return nil, err
 	}
-	if err := self.owns(cache.Owner()); err != nil && !opts.Adopt {
+	if err := self.owns(cache.Info().Owner); err != nil && !opts.Adopt {
 		return nil, err
 	}
-	if opts.revoked(cache.Token()) {
+	if opts.revoked(cache.Info().Token) {
 		opts.Cache.Logger.Warn("the cache starts empty, because its SSD failed during the last mount; backing has everything")
-		return format(opts, cache.Layout(), self, cache)
+		return format(opts, cache.Info().Layout, self, cache)
 	}
-	for _, finding := range cache.Findings() {
+	for _, finding := range cache.Info().Findings {
 		opts.Cache.Logger.Warn("the cache has a flaw that costs no data", "flaw", finding)
 	}
-	damage := cache.Damage()
+	damage := cache.Info().Damage
 	if damage == nil {
 		return cache, nil
 	}
@@ -154,11 +154,11 @@ func loadOrFormat(opts Options, self owner, layout *blockcache.Layout) (*blockca
 	if errors.Is(damage, blockcache.ErrUnreadable) {
 		return nil, fmt.Errorf("%w; the cache is unchanged, so try again; if the error stays, %s", damage, advice)
 	}
-	if slices.ContainsFunc(cache.Recovered(), (*blockcache.File).HoldsData) {
+	if slices.ContainsFunc(cache.Recovered(), func(f *blockcache.File) bool { return f.Status().HoldsData }) {
 		return nil, fmt.Errorf("%w, and it holds data that may not have been written back; %s", damage, advice)
 	}
 	opts.Cache.Logger.Error("the cache starts empty; any writes that only the unreadable part recorded are lost", "error", damage)
-	return format(opts, cache.Layout(), self, cache)
+	return format(opts, cache.Info().Layout, self, cache)
 }
 
 func format(opts Options, layout blockcache.Layout, self owner, before *blockcache.Cache) (*blockcache.Cache, error) {
@@ -173,7 +173,7 @@ func newVolume(opts Options, cache *blockcache.Cache, root hdd.Attr) *Volume {
 		opts: opts, cache: cache, started: opts.Cache.Now(), log: opts.Cache.Logger, journaling: opts.Cache.WritePolicy.Absorbs(),
 		descriptors: hdd.NewDescriptors(opts.MaxDescriptors),
 		inodes:      map[hdd.Identity]*inode{}, nodes: map[NodeID]*Node{},
-		pinned: map[hdd.Identity]blockcache.NoteID{}, slow: map[string]uint64{},
+		pinned: map[hdd.Identity]blockcache.ID{}, slow: map[string]uint64{},
 		journal: newJournal(), wake: make(chan struct{}, 1), stop: make(chan struct{}),
 	}
 	v.root = v.newInode(root)
@@ -187,7 +187,7 @@ func newVolume(opts Options, cache *blockcache.Cache, root hdd.Attr) *Volume {
 
 func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error) {
 	v := newVolume(opts, cache, root)
-	v.loader.layout = cache.Layout()
+	v.loader.layout = cache.Info().Layout
 	if err := v.carryRevocations(); err != nil {
 		return nil, err
 	}
@@ -210,7 +210,7 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 
 func (v *Volume) resume() error {
 	if v.revoked[filePart(blockcache.CleanBlocks)] {
-		if err := v.cache.DropClean(); err != nil {
+		if err := v.cache.Await(v.cache.Apply(blockcache.Tx{DropClean: true})); err != nil {
 			return fmt.Errorf("drop the blocks that are out of date: %w", err)
 		}
 	}
@@ -240,7 +240,7 @@ func (v *Volume) resize(layout blockcache.Layout, self owner, root hdd.Attr) (*V
 	}
 	for _, identity := range v.cache.Pins() {
 		f := cache.Open(identity, hdd.Attr{}, nil)
-		f.SetPinned(true)
+		cache.Apply(blockcache.Tx{Pin: f})
 		f.Close()
 	}
 	for identity := range v.pinned {
@@ -280,7 +280,7 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	}
 	err = cmp.Or(err, v.standingLoss(v.root))
 	// Notes can go only once the log knows that their files are clean.
-	if !v.cache.Failed() && v.cache.Commit() == nil {
+	if !v.cache.Status().Failed && v.cache.Await(blockcache.AllChanges) == nil {
 		v.prune()
 	}
 	err = cmp.Or(err, v.cache.Close(v.journal.settled()))
@@ -302,7 +302,8 @@ var ErrLostWrites = errors.New("backing lost writes")
 
 // standingLoss names a file at or below top whose writes backing has lost.
 func (v *Volume) standingLoss(top *inode) error {
-	for _, loss := range v.cache.Losses() {
+	_, losses := v.cache.AtRisk(0)
+	for _, loss := range losses {
 		if v.covers(top, loss.Backing) {
 			return fmt.Errorf("%w to %q that had bypassed the cache: %w", ErrLostWrites, loss.Backing.Name(), loss.Err)
 		}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
@@ -15,8 +16,8 @@ type prefetchLog struct {
 }
 
 func (p *prefetchLog) Prefetch(off, length int64) {
-	for at := off; at < off+length; at += chunkBytes {
-		p.chunks = append(p.chunks, int(at/chunkBytes))
+	for at := off; at < off+length; at += block.ChunkBytes {
+		p.chunks = append(p.chunks, int(at/block.ChunkBytes))
 	}
 }
 
@@ -36,18 +37,18 @@ func TestAColdStreamReachesBackingInOrder(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			b := newBench(t, configFor(t, "larc", Flush))
-			require.NoError(t, b.machine.WriteFile("f", blocksOf(1, chunks*chunkBlocks)))
+			require.NoError(t, b.machine.WriteFile("f", blocksOf(1, chunks*block.Chunk)))
 			backing, attr := b.backing("f")
 			log := &prefetchLog{Handle: backing.(benchFile).handle}
-			b.files["f"] = b.Open(attr.ID, attr, benchFile{b, "f", log})
+			b.opened["f"] = b.Open(attr.ID, attr, benchFile{b, "f", log})
 			for _, chunk := range c.cached {
-				b.write("f", blocksOf(1, chunkBlocks), chunk*chunkBlocks)
+				b.write("f", blocksOf(1, block.Chunk), chunk*block.Chunk)
 			}
 			for _, chunk := range c.reads {
-				p := make([]byte, chunkBytes)
-				_, err := b.file("f").Read(p, int64(chunk)*chunkBytes)
+				p := make([]byte, block.ChunkBytes)
+				_, err := b.file("f").Read(p, int64(chunk)*block.ChunkBytes)
 				require.NoError(t, err)
-				requireSame(t, blocksOf(1, chunkBlocks), p)
+				requireSame(t, blocksOf(1, block.Chunk), p)
 			}
 			require.Equal(t, c.asked, log.chunks)
 		})
