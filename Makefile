@@ -13,7 +13,7 @@ endif
 # With CI=true, a test that is skipped fails the run unless the list gives its reason.
 SKIPCHECK = $(if $(filter true,$(CI)),$(GO) run ./internal/testing/skipcheck .ci/allowed-skips.txt)
 
-RACE_PACKAGES = ./blockcache/... ./flashdev ./hdd ./fs ./internal/volume/... ./internal/control/... ./internal/daemon/...
+RACE_PACKAGES = . ./blockcache/... ./flashdev ./hdd ./fs ./internal/volume/... ./internal/control/... ./internal/daemon/...
 # These use one goroutine, and under the race detector take longer than all the others together.
 RACE_SKIP = ^Test(ReclaimKeepsUp|ReclaimFallsBack|ColdDataDoesNotSpare|SAC|AColdStream|AFlipInAnyPage|OurOwnUnfinishedWork|NoUnreadablePage)
 

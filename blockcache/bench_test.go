@@ -1,6 +1,7 @@
 package blockcache
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -49,6 +50,51 @@ func BenchmarkHit(b *testing.B) {
 			b.ReportMetric(float64(times[len(times)*99/100].Microseconds()), "p99-µs")
 			b.ReportMetric(float64(rig.Stats().Flash.Erasures), "erasures")
 		})
+	}
+}
+
+// memoryStore is an SSD that costs no more than a copy, so that a benchmark sees the engine alone.
+type memoryStore struct {
+	flashdev.Store
+	bytes []byte
+}
+
+func (s *memoryStore) ReadAt(p []byte, off int64) error  { copy(p, s.bytes[off:]); return nil }
+func (s *memoryStore) WriteAt(p []byte, off int64) error { copy(s.bytes[off:], p); return nil }
+func (s *memoryStore) Size() (int64, error)              { return int64(len(s.bytes)), nil }
+func (s *memoryStore) Resize(size int64) error           { s.bytes = make([]byte, size); return nil }
+func (*memoryStore) Sync() error                         { return nil }
+func (*memoryStore) Close() error                        { return nil }
+
+// BenchmarkParallelHits reads random cached blocks on every core. Run it with -cpu 1,2.
+func BenchmarkParallelHits(b *testing.B) {
+	const blocks = 8192
+	for _, device := range []string{"memory", "file"} {
+		for _, count := range []int{1, 16, 1024} {
+			b.Run(fmt.Sprintf("%s/%d-files", device, count), func(b *testing.B) {
+				var store flashdev.Store = new(memoryStore)
+				if device == "file" {
+					store = openStore(b, cachePath(b))
+				}
+				rig, files := runningBench(b, store, Flush, 128<<20), make([]*File, count)
+				for i := range files {
+					files[i] = rig.seed(fmt.Sprint(i), blocksOf(1, blocks/count))
+					require.NoError(b, files[i].Warm(b.Context(), func(int64) {}))
+				}
+				require.NoError(b, rig.Commit())
+				b.ResetTimer()
+				b.RunParallel(func(pb *testing.PB) {
+					for p := flashdev.Buffer(1); pb.Next(); {
+						at := rand.IntN(blocks)
+						if _, err := files[at%count].Read(p, int64(at/count)*block.Size); err != nil {
+							b.Error(err)
+						}
+					}
+				})
+				b.StopTimer()
+				require.EqualValues(b, b.N, rig.Stats().ReadHits)
+			})
+		}
 	}
 }
 

@@ -72,8 +72,16 @@ func cachePath(t testing.TB) string { return filepath.Join(t.TempDir(), "cache")
 
 // realBench runs its goroutines, on a real cache file and a backing in memory.
 func realBench(b testing.TB, path string, write WritePolicy, size int64) *bench {
+	return runningBench(b, openStore(b, path), write, size)
+}
+
+func openStore(t testing.TB, path string) flashdev.Store {
 	store, err := flashdev.OpenFile(path, false)
-	require.NoError(b, err)
+	require.NoError(t, err)
+	return store
+}
+
+func runningBench(b testing.TB, store flashdev.Store, write WritePolicy, size int64) *bench {
 	cfg := configFor(b, "auto", write)
 	cfg.Manual, cfg.WritebackDelay = false, time.Second
 	layout, err := LayoutForBytes(size, cfg.Policy)

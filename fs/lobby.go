@@ -46,8 +46,8 @@ type request struct {
 	pid     uint32
 	nodes   [2]uint64 // the second may be 0
 	conduct conduct
-	// standIn may be nil. It returns an answer that will do if the real one is overdue.
-	standIn func() (answer, bool)
+	// fallback may be nil. It returns an answer that will do if the real one is overdue.
+	fallback func() (answer, bool)
 }
 
 func requestOf(h *fuse.InHeader, c conduct) request {
@@ -201,8 +201,8 @@ func (s *seat) answerable() bool {
 // sends one for the first signal only, and none for a direct read or an exiting process.
 func (l *lobby) makeRound() {
 	for s, r := range l.overdue() {
-		if r.standIn != nil {
-			if a, ok := r.standIn(); ok {
+		if r.fallback != nil {
+			if a, ok := r.fallback(); ok {
 				l.answerEarly(s, r.unique, a)
 				continue
 			}

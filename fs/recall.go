@@ -97,7 +97,7 @@ func (u *usher) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.At
 			*out = last
 			return fuse.OK
 		}
-		r.standIn = func() (answer, bool) {
+		r.fallback = func() (answer, bool) {
 			last, ok := u.recalledAttr(node)
 			return answer{body: encode(last)}, ok
 		}
@@ -123,7 +123,7 @@ func (u *usher) getRootACL(in *fuse.InHeader, dest []byte) (size uint32, st fuse
 		if u.backing().Missing() {
 			return reply(dest, last.body, last.status)
 		}
-		r.standIn = func() (answer, bool) { return *last, true }
+		r.fallback = func() (answer, bool) { return *last, true }
 	}
 	st = u.lobby.serve(r, func() (st fuse.Status) {
 		size, st = u.adapter.GetXAttr(nil, in, accessACL, dest)

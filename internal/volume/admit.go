@@ -81,8 +81,8 @@ func (v *Volume) locate(in *inode, what target) error {
 	j := &v.journal
 	for {
 		j.mu.Lock()
-		// A path is a vague file's identity, so it must be durable before the log relies on it.
-		if !v.journaling || !in.vague || in.named <= j.synced && j.unlogged <= j.synced {
+		// A path is a path-keyed file's identity, so it must be durable before the log relies on it.
+		if !v.journaling || !in.pathKeyed || in.named <= j.synced && j.unlogged <= j.synced {
 			break
 		}
 		j.mu.Unlock()

@@ -112,7 +112,7 @@ func (v *Volume) fitNotes(edits []edit) bool {
 		if r := e.inode.record; r != nil {
 			size += r.size()
 		}
-		return e.inode.vague || size > v.cache.Status().MaxRecordBytes
+		return e.inode.pathKeyed || size > v.cache.Status().MaxRecordBytes
 	})
 }
 

@@ -21,18 +21,18 @@ type inode struct {
 	identity hdd.Identity
 	kind     uint32
 	ino      uint64
-	// vague is set where identities do not survive a remount, so the cache knows the file by its path.
-	vague  bool
-	quirks hdd.Quirks
+	// pathKeyed is set where identities do not survive a remount, so the cache knows the file by its path.
+	pathKeyed bool
+	quirks    hdd.Quirks
 	// file is nil unless the inode is a regular file.
 	file *blockcache.File
-	// generations counts the outside changes that a stand-in for file has seen.
+	// generations counts the outside changes that the pass-through cache has seen.
 	generations uint64
 	// outdated is set once no crash can leave the file with a fingerprint from before the mount.
 	outdated atomic.Bool
 	// ours is set if this mount made the file, and so knows all its names.
 	ours atomic.Bool
-	// counted is set once backing has shown that it counts a vague file's links.
+	// counted is set once backing has shown that it counts a path-keyed file's links.
 	counted    atomic.Bool
 	descriptor hdd.Descriptor
 
@@ -42,7 +42,7 @@ type inode struct {
 	gate sync.RWMutex
 
 	// Guarded by Volume.mu.
-	// pathIdentity is what the cache knows a vague file by.
+	// pathIdentity is what the cache knows a path-keyed file by.
 	pathIdentity hdd.Identity
 	lastSeen     hdd.Attr
 	links        []link
@@ -89,7 +89,7 @@ func (in *inode) isDir() bool { return in.kind == syscall.S_IFDIR }
 
 // is reports whether attr, found under one of the inode's names, describes it.
 func (in *inode) is(attr hdd.Attr) bool {
-	return attr.Mode&syscall.S_IFMT == in.kind && (attr.ID == in.identity || in.vague && !attr.ID.Stable())
+	return attr.Mode&syscall.S_IFMT == in.kind && (attr.ID == in.identity || in.pathKeyed && !attr.ID.Stable())
 }
 
 // inoOf keeps the numbers of nested file systems apart from the root's.
@@ -106,7 +106,7 @@ func identityOfPath(path string) hdd.Identity {
 	return hdd.Identity{Volume: binary.LittleEndian.Uint64(sum[:]), Inode: binary.LittleEndian.Uint64(sum[8:])}
 }
 
-// identityOfNoPath is for a vague file whose path may go to another.
+// identityOfNoPath is for a path-keyed file whose path may go to another.
 func identityOfNoPath() hdd.Identity {
 	return hdd.Identity{Volume: rand.Uint64(), Inode: rand.Uint64()}
 }
@@ -128,7 +128,7 @@ func split(path string) (dir, name string) {
 func (v *Volume) newInode(attr hdd.Attr) *inode {
 	in := &inode{
 		volume: v, kind: attr.Mode & syscall.S_IFMT, ino: inoOf(attr.ID.Volume, attr.ID.Inode),
-		vague: !attr.ID.Stable(), identity: attr.ID, lastSeen: attr, quirks: attr.Quirks,
+		pathKeyed: !attr.ID.Stable(), identity: attr.ID, lastSeen: attr, quirks: attr.Quirks,
 		// The file may have been named, and then forgotten, a moment ago.
 		named: v.journal.now(),
 	}

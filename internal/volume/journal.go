@@ -36,7 +36,7 @@ type journal struct {
 	// unretired are the records that say more than where their file is.
 	unretired map[*record]struct{}
 	widened   []widenedNote
-	// vacated is the last change that took a vague file from a path that the log may still give for it.
+	// vacated is the last change that took a path-keyed file from a path that the log may still give for it.
 	vacated stamp
 	// renamed is the last unlogged rename, or name left by a failed call. Until it is synced, a power cut may take away any path that a new note would give.
 	renamed stamp
@@ -260,7 +260,7 @@ func (v *Volume) changedAttrs(in *inode, after hdd.Attr, modeAndOwnerOnly bool) 
 	defer j.mu.Unlock()
 	at := j.tick()
 	v.touch(at, in)
-	if in.file != nil && v.journaling && !in.vague && after.Nlink > 0 {
+	if in.file != nil && v.journaling && !in.pathKeyed && after.Nlink > 0 {
 		if r := v.recordOf(in); v.notable(r) {
 			r.setAttrs(after)
 			r.flags, r.altered, r.noted = r.flags|flagAttrs, at, true
@@ -280,7 +280,7 @@ func (v *Volume) created(l link, in *inode, attr hdd.Attr, chowned bool) {
 	j := &v.journal
 	j.mu.Lock()
 	logged := false
-	if v.journaling && !in.vague {
+	if v.journaling && !in.pathKeyed {
 		r := v.recordOf(in)
 		r.writable = true
 		if logged = v.notable(r); logged {

@@ -26,9 +26,9 @@ const (
 // backing has everything. Until then all goes straight to backing, and the cache
 // learns of changes as it does of those made while it was not mounted: by their ctime.
 type loader struct {
-	// early is set while Volume.cache and every inode's file are stand-ins.
+	// early is set while Volume.cache and every inode's file are the pass-through cache's.
 	early atomic.Bool
-	// swapping is shared by the calls that use stand-ins.
+	// swapping is shared by the calls that use the pass-through cache.
 	swapping sync.RWMutex
 	layout   blockcache.Layout
 	// loaded is nil if there is nothing to wait for. err is set before it is closed.
@@ -38,7 +38,7 @@ type loader struct {
 	byHand *loading
 }
 
-// pass keeps the stand-ins in place. Nobody may hold two.
+// pass keeps the pass-through cache in place. Nobody may hold two.
 type pass struct{ swapping *sync.RWMutex }
 
 func (l *loader) enter() pass {
@@ -89,12 +89,12 @@ func (l *loader) failure() error {
 // enterToChange admits a change to the inodes' entries or attributes. Where a
 // path is the only identity the cache must see the change, so that waits for it.
 func (v *Volume) enterToChange(inodes ...*inode) (pass, error) {
-	return v.enterUnless(func() bool { return slices.ContainsFunc(inodes, func(in *inode) bool { return in.vague }) })
+	return v.enterUnless(func() bool { return slices.ContainsFunc(inodes, func(in *inode) bool { return in.pathKeyed }) })
 }
 
 // enterToWrite admits a change to a file's content.
 func (v *Volume) enterToWrite(in *inode) (pass, error) {
-	return v.enterUnless(func() bool { return in.vague || in.file != nil && !v.outdate(in) })
+	return v.enterUnless(func() bool { return in.pathKeyed || in.file != nil && !v.outdate(in) })
 }
 
 func (v *Volume) enterUnless(needsCache func() bool) (pass, error) {
@@ -237,7 +237,7 @@ func (l *loading) runStage() (done bool, err error) {
 	case toRead:
 		err = l.read()
 	case toSync:
-		if err = v.settleStandIn(); err == nil {
+		if err = v.settlePassThrough(); err == nil {
 			err = v.opts.Disk.SyncAll()
 		}
 		if err != nil {
@@ -255,7 +255,7 @@ func (l *loading) read() (err error) {
 	if l.cache, err = loadOrFormat(l.v.opts, l.self, nil); err != nil {
 		return err
 	}
-	// The revocations are the cache's, and the volume still has the stand-in.
+	// The revocations are the cache's, and the volume still has the pass-through cache.
 	future := Volume{opts: l.v.opts, cache: l.cache}
 	if err := future.carryRevocations(); err != nil {
 		return err
@@ -264,25 +264,25 @@ func (l *loading) read() (err error) {
 	return l.cache.Start(disk{l.v})
 }
 
-func (v *Volume) settleStandIn() error {
+func (v *Volume) settlePassThrough() error {
 	return cmp.Or(v.cache.Drain(context.Background(), nil, nil), v.tend())
 }
 
-// takeOver puts the cache in the stand-in's place, once nothing is left that only the stand-in knows.
+// takeOver puts the cache in the pass-through cache's place, once nothing is left that only the pass-through cache knows.
 func (v *Volume) takeOver(cache *blockcache.Cache) error {
 	v.loader.swapping.Lock()
 	defer v.loader.swapping.Unlock()
-	if err := v.settleStandIn(); err != nil {
+	if err := v.settlePassThrough(); err != nil {
 		return fmt.Errorf("%w: %w", errUnsettled, err)
 	} else if v.distrusts() {
 		return errDistrusted
 	} else if !v.journal.settled() {
 		return errUnsettled
 	}
-	standIn := v.cache
+	passThrough := v.cache
 	v.cache = cache
 	if err := v.resume(); err != nil {
-		v.cache = standIn
+		v.cache = passThrough
 		// Recovery can be run again, and backing's errors pass. Giving up would for good refuse the changes that need the cache.
 		if errors.As(err, new(syscall.Errno)) && !cache.Status().Failed {
 			return fmt.Errorf("%w: %w", errUnsettled, err)
@@ -291,11 +291,11 @@ func (v *Volume) takeOver(cache *blockcache.Cache) error {
 	}
 	v.reopenFiles()
 	v.loader.early.Store(false)
-	return standIn.Close(true)
+	return passThrough.Close(true)
 }
 
 // distrusts reports a file that stays pending with nothing to write or sync. Backing may show bytes of it
-// that its disk lacks. No wait changes that, and only the stand-in knows not to cache them.
+// that its disk lacks. No wait changes that, and only the pass-through cache knows not to cache them.
 func (v *Volume) distrusts() bool {
 	v.journal.mu.Lock()
 	defer v.journal.mu.Unlock()
@@ -322,22 +322,23 @@ func (v *Volume) reopenFiles() {
 			continue
 		}
 		reopened[in] = true
-		known, edited := in.file.Status().Known, false
-		in.generations, edited = in.file.Edits()
+		known := in.file.Status().Known
+		generation, edited := in.file.Edits()
+		in.generations = generation
 		known.ID, known.Quirks = in.identity, in.quirks
 		if edited && in.node != nil && v.kernel.Load().KeepsCopies {
 			in.node.supersede()
 		}
 		identity := in.cacheIdentity()
 		// A retired inode must not share a file with its successor.
-		if !in.vague && v.inodes[in.identity] != in {
+		if !in.pathKeyed && v.inodes[in.identity] != in {
 			identity = identityOfNoPath()
 		}
 		shown, _ := in.file.Overlay(known)
 		if in.file = v.cache.Open(identity, known, in); in.unlinked {
 			v.cache.Apply(blockcache.Tx{Unlink: in.file})
 			// Backing is never told a deleted file's mtime. This only changes memory, and a new file refuses nothing.
-			_ = in.file.SetMtime(shown.Mtime, 0)
+			_ = in.file.SetAttr(blockcache.Change{Mtime: &shown.Mtime}, 0)
 		}
 	}
 }

@@ -168,7 +168,7 @@ func (v *Volume) lookup(l link) (*inode, hdd.Attr, error) {
 		if err != nil || in.file == nil {
 			return in, attr, err
 		}
-		if !in.vague {
+		if !in.pathKeyed {
 			v.dropLostNames(in, l)
 		}
 		if err = in.file.Revalidate(attr); err == nil {
@@ -226,8 +226,8 @@ func (v *Volume) known(l link, attr hdd.Attr) *inode {
 		return in
 	}
 	kind := attr.Mode & syscall.S_IFMT
-	// A vague number means the same file only under the same name, or for a hard link.
-	if child := l.dir.children[l.name]; child != nil && child.vague && child.kind == kind {
+	// An unstable number means the same file only under the same name, or for a hard link.
+	if child := l.dir.children[l.name]; child != nil && child.pathKeyed && child.kind == kind {
 		return child
 	} else if in != nil && in.kind == kind && !in.isDir() && attr.Nlink > 1 {
 		return in
@@ -256,7 +256,7 @@ func (v *Volume) enter(l link, attr hdd.Attr, recovered *blockcache.File) (*inod
 			in = v.newInode(attr)
 			v.openFile(in, l, attr, recovered)
 		}
-		if in.vague {
+		if in.pathKeyed {
 			// The name may now denote another file than the one that is open.
 			last := in.lastSeen
 			reopen = last.ID != attr.ID || in.file != nil && (last.Size != attr.Size || last.Mtime != attr.Mtime)
@@ -279,7 +279,7 @@ func (v *Volume) openFile(in *inode, l link, attr hdd.Attr, recovered *blockcach
 	if !attr.IsRegular() {
 		return
 	}
-	if in.vague {
+	if in.pathKeyed {
 		in.pathIdentity = identityOfNoPath()
 		if path, ok := l.path(); ok {
 			in.pathIdentity = identityOfPath(path)
@@ -292,7 +292,7 @@ func (v *Volume) openFile(in *inode, l link, attr hdd.Attr, recovered *blockcach
 
 // cacheIdentity is what the engine knows the file by. The caller holds Volume.mu.
 func (in *inode) cacheIdentity() hdd.Identity {
-	if in.vague {
+	if in.pathKeyed {
 		return in.pathIdentity
 	}
 	return in.identity
@@ -323,12 +323,12 @@ func (v *Volume) vanished(l link, keep *inode) {
 	}
 }
 
-// renameInCache tells the engine of the new paths of vague files.
+// renameInCache tells the engine of the new paths of path-keyed files.
 func (v *Volume) renameInCache(inodes ...*inode) {
 	var moves map[hdd.Identity]hdd.Identity
 	v.mu.Lock()
 	for _, in := range inodes {
-		if in == nil || !in.vague || in.file == nil {
+		if in == nil || !in.pathKeyed || in.file == nil {
 			continue
 		}
 		to := identityOfNoPath()
@@ -358,7 +358,7 @@ func (v *Volume) List(dir *Node) (entries []hdd.Entry, err error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for i, e := range entries {
-		if child := in.children[e.Name]; child != nil && (child.vague || child.identity.Volume != in.identity.Volume) {
+		if child := in.children[e.Name]; child != nil && (child.pathKeyed || child.identity.Volume != in.identity.Volume) {
 			entries[i].Inode = child.ino
 		} else {
 			entries[i].Inode = inoOf(in.identity.Volume, e.Inode)
@@ -369,7 +369,7 @@ func (v *Volume) List(dir *Node) (entries []hdd.Entry, err error) {
 
 // listing runs do with a handle that can list the directory. sshfs cannot rewind one, so there each is used once.
 func (in *inode) listing(do func(h hdd.Handle) error) error {
-	if !in.vague {
+	if !in.pathKeyed {
 		return in.use(hdd.ForRead, do)
 	}
 	return in.use(hdd.ForPath, func(dir hdd.Handle) error {
@@ -381,10 +381,10 @@ func (in *inode) listing(do func(h hdd.Handle) error) error {
 	})
 }
 
-// Scout returns a scout of backing, or nil where identities are vague: such file
+// Scout returns a scout of backing, or nil where identities are unstable: such file
 // systems may keep no listing, so that reading one ahead would read it twice.
 func (v *Volume) Scout(order scout.Order) *scout.Scout {
-	if v.root.vague {
+	if v.root.pathKeyed {
 		return nil
 	}
 	return scout.New(v.opts.Disk.Root(), order)

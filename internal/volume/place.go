@@ -101,7 +101,7 @@ func (r *recovery) recognise() error {
 		}
 		stranger, sameNumber = f.anyPath(), sameNumber || len(f.at) > 0 && f.attr.ID.Inode == f.identity.Inode
 	}
-	if stranger == "" || !r.root.vague || r.opts.Adopt || len(r.revoked) > 0 {
+	if stranger == "" || !r.root.pathKeyed || r.opts.Adopt || len(r.revoked) > 0 {
 		return nil
 	}
 	present, unchanged, err := r.visitLandmarks()
@@ -114,7 +114,7 @@ func (r *recovery) recognise() error {
 
 // takeLandmarks notes some entries of the root, unless those that it has still serve.
 func (r *recovery) takeLandmarks() {
-	if !r.root.vague || !r.opts.Cache.WritePolicy.Absorbs() {
+	if !r.root.pathKeyed || !r.opts.Cache.WritePolicy.Absorbs() {
 		return
 	}
 	if _, unchanged, err := r.visitLandmarks(); unchanged || err != nil {

@@ -47,7 +47,7 @@ func (v *Volume) accountOf(in *inode) account {
 func (v *Volume) claimQuota(in *inode, bytes int64) (fits bool, done func()) {
 	owner := v.accountOf(in)
 	// A network file system keeps its quotas to itself.
-	if bytes == 0 || owner.uid == 0 && owner.gid == 0 || in.vague || in.quirks.Has(hdd.OpenKeepsName) {
+	if bytes == 0 || owner.uid == 0 && owner.gid == 0 || in.pathKeyed || in.quirks.Has(hdd.OpenKeepsName) {
 		return true, func() {}
 	}
 	return v.quotas.admit(owner, bytes, v.opts.Cache.Now(), in.quota, func() error {

@@ -98,7 +98,7 @@ func (d *departure) inTheWay() []*inode {
 // On sshfs any file may. On NFS and SMB one that does cannot stay open.
 func (d *departure) serveUnmetLinks() error {
 	in := d.inode
-	mayLiveOn := d.last && in.vague && !in.ours.Load() && !in.counted.Load()
+	mayLiveOn := d.last && in.pathKeyed && !in.ours.Load() && !in.counted.Load()
 	if in.file == nil || !mayLiveOn && (!in.quirks.Has(hdd.OpenKeepsName) || !d.strands()) || !in.file.Status().Pending {
 		return nil
 	}
@@ -113,7 +113,7 @@ func (d *departure) serveUnmetLinks() error {
 
 // hasOtherName stands in for the link count, which sshfs always gives as 1.
 func (in *inode) hasOtherName(than link) bool {
-	return in.vague && !in.counted.Load() && slices.ContainsFunc(in.knownLinks(), func(l link) bool {
+	return in.pathKeyed && !in.counted.Load() && slices.ContainsFunc(in.knownLinks(), func(l link) bool {
 		if l == than {
 			return false
 		}
@@ -134,7 +134,7 @@ func (d *departure) made(dead *[]*inode) {
 	if d.last {
 		in.unlinked, in.kept = true, d.held || d.preserved
 		v.retire(in, dead)
-		if d.held && in.file != nil && (in.vague || in.quirks.Has(hdd.OpenKeepsName)) {
+		if d.held && in.file != nil && (in.pathKeyed || in.quirks.Has(hdd.OpenKeepsName)) {
 			v.ghosts = append(v.ghosts, ghost{d.link, in})
 		}
 	}
@@ -152,7 +152,7 @@ func (d *departure) end() {
 	if named {
 		v.descriptors.Hold(&in.descriptor, false)
 	}
-	if named && in.vague && !d.last {
+	if named && in.pathKeyed && !d.last {
 		// sshfs keeps a removed name as .fuse_hidden for as long as a handle that was opened by it.
 		v.descriptors.Refresh(&in.descriptor)
 	}
@@ -206,7 +206,7 @@ func (v *Volume) remove(l link, call func(hdd.Handle, string) error, wantDir boo
 	apply := func() error {
 		return onceClosed(func(patience time.Duration) error { return d.remove(call, patience) })
 	}
-	if path, ok := v.pathOf(l); ok && v.journaling && in.file != nil && !in.vague {
+	if path, ok := v.pathOf(l); ok && v.journaling && in.file != nil && !in.pathKeyed {
 		if err = v.removeLogged(d, path, apply); !errors.Is(err, errNotLoggable) {
 			return err
 		}

@@ -21,8 +21,8 @@ type rename struct {
 	// target is replaced; other is exchanged with source. At most one is set.
 	target *departure
 	other  *inode
-	// vagueBelow are the paths of regular files below the vague directories that move.
-	vagueBelow []string
+	// keyedBelow are the paths of regular files below the path-keyed directories that move.
+	keyedBelow []string
 }
 
 // errNeedsAll asks for the rename to be run again with all other changes to names shut out.
@@ -90,7 +90,7 @@ func (r rename) run(alone bool) (err error) {
 	// Two files' locks are taken one inside the other only while alone.
 	plain := r.source.file != nil && r.other == nil && r.flags&unix.RENAME_WHITEOUT == 0 &&
 		(r.target == nil || r.target.inode.file != nil && r.target.last)
-	if !alone && (!plain || r.journaling && r.source.vague) {
+	if !alone && (!plain || r.journaling && r.source.pathKeyed) {
 		return errNeedsAll
 	}
 	var secured bool
@@ -117,7 +117,7 @@ func (r *rename) move(alone bool) error {
 	from, fromKnown := r.pathOf(r.from)
 	to, toKnown := r.pathOf(r.to)
 	dirs := []*inode{r.from.dir, r.to.dir}
-	if r.journaling && fromKnown && toKnown && r.source.file != nil && !r.source.vague && r.other == nil &&
+	if r.journaling && fromKnown && toKnown && r.source.file != nil && !r.source.pathKeyed && r.other == nil &&
 		r.flags&unix.RENAME_WHITEOUT == 0 && (r.target == nil || r.target.inode.file != nil && !r.target.strands()) {
 		edits := []edit{{inode: r.source, lose: from, gain: to}}
 		if r.target != nil {
@@ -138,8 +138,8 @@ func (r *rename) move(alone bool) error {
 		}
 		return path
 	}
-	r.listVague(r.source, from)
-	r.listVague(r.other, to)
+	r.listPathKeyed(r.source, from)
+	r.listPathKeyed(r.other, to)
 	r.clearDestinations(newPath)
 	change := unloggedChange{reason: slowRename, newPath: newPath, leaving: r.target, moved: r.source, dirs: dirs, apply: r.apply}
 	if r.journaling {
@@ -224,17 +224,17 @@ func (r *rename) swap(from, to hdd.Handle, patience time.Duration) error {
 	return nil
 }
 
-// listVague collects the regular files at or below a vague inode, which the cache knows by their paths.
-func (r *rename) listVague(in *inode, path string) {
-	if in == nil || !in.vague {
+// listPathKeyed collects the regular files at or below a path-keyed inode, which the cache knows by their paths.
+func (r *rename) listPathKeyed(in *inode, path string) {
+	if in == nil || !in.pathKeyed {
 		return
 	}
 	if in.file != nil {
-		r.vagueBelow = append(r.vagueBelow, path)
+		r.keyedBelow = append(r.keyedBelow, path)
 	} else if in.isDir() {
 		// A file that is missed stays under its old path, where its fingerprint guards it.
 		_ = in.listing(func(h hdd.Handle) error {
-			r.vagueBelow = appendFiles(r.vagueBelow, h, path)
+			r.keyedBelow = appendFiles(r.keyedBelow, h, path)
 			return nil
 		})
 	}
@@ -259,22 +259,22 @@ func appendFiles(paths []string, dir hdd.Handle, path string) []string {
 
 // clearDestinations takes the paths that the rename is about to fill from whatever is cached under them.
 func (r *rename) clearDestinations(newPath func(string) string) {
-	if len(r.vagueBelow) == 0 {
+	if len(r.keyedBelow) == 0 {
 		return
 	}
 	moves := map[hdd.Identity]hdd.Identity{}
-	for _, path := range r.vagueBelow {
+	for _, path := range r.keyedBelow {
 		moves[identityOfPath(newPath(path))] = identityOfNoPath()
 	}
 	r.cache.Apply(blockcache.Tx{Moves: moves})
 }
 
 func (r *rename) renameBelowInCache(newPath func(string) string) {
-	if len(r.vagueBelow) == 0 {
+	if len(r.keyedBelow) == 0 {
 		return
 	}
 	moves := map[hdd.Identity]hdd.Identity{}
-	for _, path := range r.vagueBelow {
+	for _, path := range r.keyedBelow {
 		moves[identityOfPath(path)] = identityOfPath(newPath(path))
 	}
 	var follow func(in *inode)
@@ -284,7 +284,7 @@ func (r *rename) renameBelowInCache(newPath func(string) string) {
 			return
 		}
 		seen[in] = true
-		if path, ok := in.path(); ok && in.vague && in.file != nil {
+		if path, ok := in.path(); ok && in.pathKeyed && in.file != nil {
 			moves[in.pathIdentity], in.pathIdentity = identityOfPath(path), identityOfPath(path)
 		}
 		for _, child := range in.children {

@@ -175,7 +175,7 @@ func (v *Volume) directoryIdentity(dir *inode) hdd.Identity {
 
 // lastingIdentity survives a remount. The caller holds Volume.mu.
 func (in *inode) lastingIdentity() hdd.Identity {
-	if !in.vague {
+	if !in.pathKeyed {
 		return in.identity
 	}
 	path, _ := in.path()

@@ -74,7 +74,7 @@ func (v *Volume) makeChange(c unloggedChange) error {
 		v.hold(in)
 		j.widened = append(j.widened, widenedNote{in, applied})
 	}
-	vacates := slices.ContainsFunc(c.affected, func(in *inode) bool { return in.vague })
+	vacates := slices.ContainsFunc(c.affected, func(in *inode) bool { return in.pathKeyed })
 	if vacates {
 		j.vacated = applied
 	}
@@ -159,7 +159,7 @@ func (v *Volume) widenNotes(c unloggedChange) error {
 			continue
 		}
 		// Where a path is the only identity, two candidates could not be told apart.
-		widened := !in.vague && (!leaves || dies) || dies && c.moved == nil
+		widened := !in.pathKeyed && (!leaves || dies) || dies && c.moved == nil
 		if before := r.wants; widened {
 			for _, path := range before {
 				if c.newPath != nil && !dies {

@@ -265,7 +265,7 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 		return nil
 	}
 	close(v.stop)
-	_ = v.loader.await() // after a failure the stand-in is what is closed
+	_ = v.loader.await() // after a failure the pass-through cache is what is closed
 	v.running.Wait()
 	err := v.cache.Drain(context.Background(), nil, progress)
 	if err != nil {

@@ -86,12 +86,12 @@ func (p *Placement) Hit(f *File, r block.Range, size int64, pieces []Piece) ([]P
 	full := len(batch.hits)%batchHits == 0 || len(batch.hits) == 1 && p.hits.push(batch) >= batchHits
 	f.mu.Unlock()
 	if p.cfg.Events != nil {
-		p.Lock()
-		p.Unlock()
-	} else if full && p.log.TryLock() {
-		p.hearHits()
-		p.Unlock()
+		p.log.Lock()
+	} else if !full || !p.log.TryLock() {
+		return pieces, true
 	}
+	p.hearHits()
+	p.Unlock()
 	return pieces, true
 }
 

@@ -22,13 +22,12 @@ import (
 // CleanBlocks is no file's id. To Disk.RevokeFile it stands for the clean blocks of all files.
 const CleanBlocks format.ID = 0
 
-// retreat is how harmless the log has been made. It only grows.
+// retreat is how harmless the log has been made. It starts at zero, and only grows.
 type retreat uint8
 
 const (
-	inService retreat = iota
 	// dataLeft: changes to backing are safe from a replay of data.
-	dataLeft
+	dataLeft retreat = iota + 1
 	// recordsRevoked: nor can the user records undo them.
 	recordsRevoked
 	// voided: the log will not be loaded again.

@@ -102,15 +102,15 @@ func (s *session) stepLoad() error {
 	return nil
 }
 
-var errStandIn = blockcache.StandIn(blockcache.Config{Manual: true, Now: time.Now}, nil).Stats().Failure
+var errPassThrough = blockcache.PassThrough(blockcache.Config{Manual: true, Now: time.Now}, nil).Stats().Failure
 
-// exceptStandIn drops one error from those of a Step: that the stand-in for a loading cache has no log to commit.
-func exceptStandIn(err error) error {
+// exceptPassThrough drops one error from those of a Step: that the pass-through cache has no log to commit.
+func exceptPassThrough(err error) error {
 	joined, ok := err.(interface{ Unwrap() []error })
 	if !ok {
 		return err
 	}
-	return errors.Join(slices.DeleteFunc(joined.Unwrap(), func(err error) bool { return errors.Is(err, errStandIn) })...)
+	return errors.Join(slices.DeleteFunc(joined.Unwrap(), func(err error) bool { return errors.Is(err, errPassThrough) })...)
 }
 
 // judgeTakeOver finishes loading and reads everything again. What backing has shown, no cached block may take back.

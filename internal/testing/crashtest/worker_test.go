@@ -144,7 +144,7 @@ func (w *worker) idle(pause time.Duration) error {
 		time.Sleep(100 * time.Microsecond) // only gives the background work a turn
 		return nil
 	}
-	return exceptStandIn(w.volume.Step())
+	return exceptPassThrough(w.volume.Step())
 }
 
 func (w *worker) plan() *operation {
