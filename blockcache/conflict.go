@@ -38,7 +38,7 @@ func (f *File) AcceptLoss() { f.inner().AcceptLoss() }
 // SalvageWithGaps copies every cached block to w, and returns the file's size.
 // It tells gap, in order, of each range that the cache cannot supply.
 func (f *File) SalvageWithGaps(w io.WriterAt, gap func(off, length int64)) (size int64, err error) {
-	return f.inner().Reader().Salvage(w, gap)
+	return f.inner().Salvage(w, gap)
 }
 
 // ReadFunc is hdd.Content's ReadAt.

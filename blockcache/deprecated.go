@@ -28,12 +28,11 @@ func StandIn(cfg Config, disk Disk) *Cache { return PassThrough(cfg, disk) }
 
 // Deprecated: Use [Cache.Apply].
 func (c *Cache) PutNotes(unlinked *File, notes ...Note) Ticket {
-	// No record has the id 0, so this makes later barriers wait, and changes nothing.
-	tx := Tx{Unlink: unlinked, Records: []Record{{}}}
+	tx := writeback.Tx{Unlink: unlinked.inner(), Ordered: true}
 	for _, n := range notes {
-		tx.Records = append(tx.Records, Record{n.ID, n.Text})
+		tx.Records = append(tx.Records, writeback.Record{ID: n.ID, Value: n.Text})
 	}
-	return c.Apply(tx)
+	return Ticket(c.files.Apply(tx))
 }
 
 // Deprecated: Use [Cache.Records].

@@ -20,8 +20,8 @@
 //
 // # Concurrency
 //
-// Between Resume and Close, all methods are safe for concurrent use. A read of
-// cached blocks takes no lock but its own file's. No call keeps a buffer that it was given, but for Apply.
+// Between Resume and Close, all methods are safe for concurrent use. Reads of cached blocks
+// share no lock, unless there is a RAM tier or a Recorder. No call keeps a buffer that it was given, but for Apply.
 //
 // # The rooms
 //

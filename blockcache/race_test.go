@@ -1,9 +1,14 @@
 package blockcache
 
 import (
+	"bytes"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache/internal/block"
@@ -71,7 +76,7 @@ func TestReadSurvivesReuseOfItsContainer(t *testing.T) {
 	require.Zero(t, b.Stats().ChecksumErrors)
 }
 
-func TestAReadThatLosesToATruncationShowsNoOtherFilesBytes(t *testing.T) {
+func TestAReadThatLosesToATruncationEndsWhereTheFileNowDoes(t *testing.T) {
 	b := newBench(t, configFor(t, "lru", Persist))
 	f := b.seed("f", nil)
 	b.seed("churn", nil)
@@ -90,7 +95,7 @@ func TestAReadThatLosesToATruncationShowsNoOtherFilesBytes(t *testing.T) {
 		b.barrier("churn")
 		return nil
 	})
-	require.NotContains(t, b.read("f"), byte(9))
+	require.Empty(t, b.read("f"))
 	require.True(t, pages.Reused())
 }
 
@@ -169,5 +174,87 @@ func TestFailedSyncLeavesBlocksDirtyAndTheyAreWrittenAgain(t *testing.T) {
 		require.Len(t, b.Stalls(5), 1, name)
 		b.barrier("f")
 		requireSame(t, blocksOf(1, 3), b.afterPowerCut(0).onBacking("f"))
+	}
+}
+
+func TestAHitGivesTheBytesAndTheLengthOfOneVersion(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Persist))
+	f := b.seed("f", nil)
+	b.write("f", blocksOf(1, 1), 0)
+	b.warm("filler", 2*b.layout().Pages)
+	rewritten := false
+	b.machine.Once(fake.Flash, "ReadAt", func() error {
+		require.NoError(t, f.Truncate(0, 0))
+		b.write("f", []byte{2, 2, 2}, 0)
+		rewritten = true
+		return nil
+	})
+	requireSame(t, blocksOf(1, 1), b.read("f"))
+	require.True(t, rewritten)
+}
+
+// spy is a Recorder, and so runs in the middle of transactions. It looks at what a hit would find there.
+type spy struct{ look func(Event) }
+
+func (s *spy) Record(e Event) {
+	if s.look != nil {
+		s.look(e)
+	}
+}
+
+func TestNoHitFindsAChangeHalfMade(t *testing.T) {
+	for _, write := range []WritePolicy{Flush, Through, Around} {
+		cfg, spy := configFor(t, "lru", write), new(spy)
+		cfg.Recorder = spy
+		b := newBench(t, cfg)
+		f := b.seed("f", blocksOf(1, 1)[:100])
+		b.read("f")
+		looked := false
+		spy.look = func(e Event) {
+			if e.Op == OpWrite {
+				// Past the end a hit has nothing to tell the policy, so it cannot wait for the lock.
+				_, _, hit := b.place.Hit(f.inner().Blocks(), block.Only(9), nil)
+				require.False(t, hit, write)
+				looked = true
+			}
+		}
+		_, err := f.Write([]byte{2}, 100, 0)
+		require.NoError(t, err)
+		require.True(t, looked)
+		_, size, hit := b.place.Hit(f.inner().Blocks(), block.Only(9), nil)
+		require.True(t, hit)
+		require.EqualValues(t, 101, size)
+	}
+}
+
+func TestReadsBesideAppendsAndOutsideEditsSeeOnlyWhatTheFileHeld(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Through))
+	log, edited := b.seed("log", nil), b.seed("edited", blocksOf(0, 400))
+	var done atomic.Bool
+	var readers sync.WaitGroup
+	readers.Go(func() {
+		for p, tail := make([]byte, 2*block.Size), int64(0); !done.Load(); {
+			n, err := log.Read(p, tail)
+			assert.NoError(t, err)
+			assert.Equal(t, -1, bytes.IndexByte(p[:n], 0), "the padding of the last block passed for data")
+			tail += int64(max(n-1, 0) / block.Size * block.Size)
+
+			generation, _ := edited.Edits()
+			_, err = edited.Read(p[:block.Size], 399*block.Size)
+			assert.NoError(t, err)
+			assert.GreaterOrEqual(t, uint64(p[0]), generation, "a block outlived the news of its change")
+		}
+	})
+	defer readers.Wait()
+	defer done.Store(true)
+	for i := range int64(1000) {
+		_, err := log.Write(blocksOf(1, 1)[:2048], 2048*i, 0)
+		require.NoError(t, err)
+		if i%50 == 0 {
+			b.machine.Advance(time.Second)
+			require.NoError(t, b.machine.WriteFile("edited", blocksOf(byte(1+i/50), 400)))
+			require.NoError(t, edited.Verify())
+			require.NoError(t, edited.Warm(t.Context(), func(int64) {}))
+		}
 	}
 }

@@ -20,9 +20,13 @@
 // Placement.Lock is the log's lock, so that a commit finds pages and files in
 // step. A method needs it unless its comment says otherwise.
 //
-// A hit does not. Hit takes only its file's own lock, which Placement takes after
-// the log's to change that file's index. The hit waits in its file's batch, and
-// whoever next calls Lock tells the policy of all batches before anything else.
+// A hit does not wait for it. Hit takes its file's own lock, which Placement takes after the
+// log's to change that file's index. The hit then waits in its file's batch, and whoever next
+// calls Lock tells the policy of all batches before anything else. A hit that fills a
+// batch does so itself, if the lock is free or Config.Events asks for it.
+//
+// A transaction that changes a file's content or size calls Show first. Until it ends, Hit
+// fails on that file, and the reader takes the lock. So every read sees a whole transaction or none of it.
 //
 // The order is reclaim's own lock, then the log's locks, then one file's.
 package placement

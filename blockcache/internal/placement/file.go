@@ -39,6 +39,9 @@ type active struct {
 	dirty extent.Index
 	reads pattern.Run
 	batch hitBatch
+	// shown is the size that hits see, under the file's own lock. While hiding, it is Hidden, and toShow is what it will be.
+	shown, toShow int64
+	hiding        bool
 }
 
 // Add enters an empty file.
@@ -68,7 +71,7 @@ func (p *Placement) FileCount() int         { return len(p.files) }
 // Activate precedes reads and dirty blocks.
 func (f *File) Activate() {
 	if f.active == nil {
-		f.active = new(active)
+		f.active = &active{shown: Hidden}
 		f.active.batch.file, f.active.batch.reads = f, &f.active.reads
 	}
 }

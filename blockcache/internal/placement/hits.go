@@ -64,16 +64,51 @@ func (q *hitQueue) push(b *hitBatch) (waiting int32) {
 	return q.waiting.Add(1)
 }
 
-// Hit appends the pieces of a range of an active file, and counts a read of it. If a block is
-// not cached it does nothing, and returns false. The caller must not hold the lock.
-func (p *Placement) Hit(f *File, r block.Range, size int64, pieces []Piece) ([]Piece, bool) {
+// Hidden is the size of a file that takes no hits.
+const Hidden = -1
+
+// Show keeps hits off an active file until the transaction ends. From then on they see that size.
+// It precedes every change to the file's content, so that no hit finds one half made.
+func (p *Placement) Show(f *File, size int64) {
+	a := f.active
+	if a.toShow = size; a.hiding {
+		return
+	}
+	a.hiding, p.hiding = true, append(p.hiding, a)
+	f.mu.Lock()
+	a.shown = Hidden
+	f.mu.Unlock()
+}
+
+func (p *Placement) reveal() {
+	for _, a := range p.hiding {
+		f := a.batch.file
+		f.mu.Lock()
+		a.shown, a.hiding = a.toShow, false
+		f.mu.Unlock()
+	}
+	clear(p.hiding)
+	p.hiding = p.hiding[:0]
+}
+
+// Shown is the size that Show was last given.
+func (f *File) Shown() int64 { return f.active.toShow }
+
+// Hit appends the pieces of a range of an active file, up to the file's end, and counts a read of them. If a
+// block is not cached or the file is hidden, it does nothing and returns false. The caller must not hold the lock.
+func (p *Placement) Hit(f *File, r block.Range, pieces []Piece) (_ []Piece, size int64, ok bool) {
 	batch := &f.active.batch
 	f.mu.Lock()
+	size = f.active.shown
+	if r.To = min(r.To, block.Count(max(size, 0))); r.From >= r.To {
+		f.mu.Unlock()
+		return pieces, size, size != Hidden
+	}
 	for b := r.From; b < r.To; {
 		e, ok := f.index.Peek(b)
 		if !ok {
 			f.mu.Unlock()
-			return nil, false
+			return nil, 0, false
 		}
 		e.Count = uint32(min(e.End(), r.To) - b)
 		pieces, b = append(pieces, p.PieceAt(e)), e.End()
@@ -88,11 +123,11 @@ func (p *Placement) Hit(f *File, r block.Range, size int64, pieces []Piece) ([]P
 	if p.cfg.Events != nil {
 		p.log.Lock()
 	} else if !full || !p.log.TryLock() {
-		return pieces, true
+		return pieces, size, true
 	}
 	p.hearHits()
 	p.Unlock()
-	return pieces, true
+	return pieces, size, true
 }
 
 // hearHits empties the batches, in the order of their first hits.

@@ -61,8 +61,10 @@ type Placement struct {
 	last  *File
 	// flushing marks the dirty pages that a write-back under way covers.
 	kept, flushing marks
-	totals         Totals
-	audit          audit
+	// hiding holds the files that this transaction keeps from hits.
+	hiding []*active
+	totals Totals
+	audit  audit
 }
 
 // marks is a bit for every page of the device.
@@ -102,6 +104,9 @@ func (p *Placement) Lock() {
 func (p *Placement) Unlock() {
 	if invariants.Enabled {
 		p.audit.step(p)
+	}
+	if len(p.hiding) > 0 {
+		p.reveal()
 	}
 	p.log.Unlock()
 }

@@ -4,8 +4,8 @@
 // change. So it cannot go stale, and nothing but its hit ratio depends on Forget.
 //
 // A Tier is safe for concurrent use. Its lock comes after all others in the
-// engine, and is not held while a page is copied or fetched: a copy takes its
-// frame's lock before it lets go of the tier's.
+// engine. Its holder neither copies nor fetches a page: a copy takes its frame's lock, for
+// which it may have to wait for another's copy, and then lets go of the tier's.
 package ramtier
 
 import (

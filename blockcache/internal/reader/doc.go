@@ -11,8 +11,8 @@
 //
 // # Locking
 //
-// A read whose blocks are all cached takes no lock but its file's; see placement.Hit. Any
-// other is planned under the placement's lock, and carried out without it. The
+// A read whose blocks are all cached waits for no lock but its file's (see placement.Hit) and the RAM
+// tier's, if there is one. Any other is planned under the placement's lock, and carried out without it. The
 // methods take that lock themselves, unless their comment says that they need it.
 // A file's read-ahead lock comes before it, and the lock of the misses under way after.
 //

@@ -57,8 +57,16 @@ func (f *File) Read(p []byte, off int64) (int, error) {
 
 // Peek is Read for whole blocks that the engine needs itself. It counts nothing, and caches nothing.
 func (f *File) Peek(first block.No, p []byte) error {
-	_, err := f.readPlanned(first, p, forEngine)
+	_, err := f.readQuietly(first, p)
 	return err
+}
+
+func (f *File) readQuietly(first block.No, p []byte) (int64, error) {
+	for {
+		if size, err := f.readPlanned(first, p, forEngine); !errors.Is(err, errResized) {
+			return size, err
+		}
+	}
 }
 
 // Warm brings a chunk into the cache, past the policy's admission filter. buffer is scratch space of that size.
@@ -67,31 +75,20 @@ func (f *File) Warm(first block.No, buffer []byte) error {
 	return err
 }
 
-func within(first block.No, p []byte, size int64) block.Range {
-	return block.Range{From: first, To: max(first, min(first+block.No(len(p)/block.Size), block.Count(size)))}
-}
-
 // readChunk fills p, which is whole blocks, and returns the file's size. Blocks past the end are left as they are.
-func (f *File) readChunk(first block.No, p []byte) (int64, error) {
-	size, readable := f.source.Size()
-	r := within(first, p, size)
-	if readable && r.Len() == 0 {
-		return size, nil
+func (f *File) readChunk(first block.No, p []byte) (_ int64, err error) {
+	var few [4]placement.Piece
+	pieces, size, hit := f.r.place.Hit(f.blocks, block.Range{From: first, To: first + block.No(len(p)/block.Size)}, few[:0])
+	if !hit {
+		size, err = f.readPlanned(first, p, forProgram)
 	}
-	if readable {
-		var few [4]placement.Piece
-		if pieces, hit := f.r.place.Hit(f.blocks, r, size, few[:0]); hit {
-			for _, pc := range pieces {
-				if err := f.readCached(pc, block.Pages(p, int(pc.Block-first), pc.Count), forProgram); err != nil {
-					return 0, err
-				}
-			}
-			// A truncation in between may have zeroed the end of the last block.
-			now, _ := f.source.Size()
-			return min(size, now), nil
-		}
+	for i := 0; i < len(pieces) && err == nil; i++ {
+		err = f.readCached(pieces[i], block.Pages(p, int(pieces[i].Block-first), pieces[i].Count), size, forProgram)
 	}
-	return f.readPlanned(first, p, forProgram)
+	if errors.Is(err, errResized) {
+		return f.readQuietly(first, p)
+	}
+	return size, err
 }
 
 // step is a run of blocks to read from flash or, without a container, from backing.
@@ -106,7 +103,7 @@ func (f *File) readPlanned(first block.No, p []byte, why purpose) (int64, error)
 		f.r.place.Unlock()
 		return 0, view.Err
 	}
-	r := within(first, p, view.Size)
+	r := block.Range{From: first, To: max(first, min(first+block.No(len(p)/block.Size), block.Count(view.Size)))}
 	steps := f.plan(few[:0], r, view, why)
 	f.r.place.Unlock()
 	var neighbours []block.Range
@@ -119,7 +116,7 @@ func (f *File) readPlanned(first block.No, p []byte, why purpose) (int64, error)
 		if done = at + s.Count; s.Container == nil {
 			err = f.fetch(block.Range{From: s.Block, To: s.Block + block.No(s.Count)}, view, part, why, &neighbours)
 		} else {
-			err = f.readCached(s, part, why)
+			err = f.readCached(s, part, view.Size, why)
 		}
 		if err != nil {
 			return 0, err
@@ -157,8 +154,8 @@ func (f *File) plan(steps []step, r block.Range, view View, why purpose) []step 
 	return steps
 }
 
-// readCached reads a piece through the RAM tier, and from wherever its blocks are now if they have moved.
-func (f *File) readCached(pc placement.Piece, p []byte, why purpose) error {
+// readCached reads a piece of a file of that size through the RAM tier, or from wherever its blocks have moved to.
+func (f *File) readCached(pc placement.Piece, p []byte, size int64, why purpose) error {
 	rest := pc.ReadBuffered(p)
 	if rest.Count == 0 {
 		return nil
@@ -166,15 +163,19 @@ func (f *File) readCached(pc placement.Piece, p []byte, why purpose) error {
 	err := f.r.ram.Read(ramtier.Page{Slot: pc.Slot(), Use: pc.Use()}, rest.Count, p, func(skip, count int) error {
 		return f.readDevice(placement.Piece{Block: pc.Block + block.No(skip), Pages: rest.Part(skip, count)}, block.Pages(p, skip, count))
 	})
-	if errors.Is(err, errMoved) {
-		again := forEngine
-		if why == forProgram || why == forRetry {
-			again = forRetry
-		}
-		// The file may have shrunk too, and p may hold another's blocks.
-		p = block.Pages(p, 0, rest.Count)
-		clear(p)
-		_, err = f.readPlanned(pc.Block, p, again)
+	if !errors.Is(err, errMoved) {
+		return err
+	}
+	again := forEngine
+	if why == forProgram || why == forRetry {
+		again = forRetry
+	}
+	// What was read may be another file's blocks, and this one may end before them by now.
+	p = block.Pages(p, 0, rest.Count)
+	clear(p)
+	now, err := f.readPlanned(pc.Block, p, again)
+	if err == nil && now != size {
+		return errResized
 	}
 	return err
 }

@@ -22,12 +22,12 @@ var (
 	ErrDirtyLost = fmt.Errorf("%w: a block that was not yet written back is unreadable: %w", format.ErrCorrupt, syscall.EIO)
 	// errMoved asks for a new plan.
 	errMoved = errors.New("the blocks moved")
+	// errResized asks for one for the whole read, since its parts would not fit together.
+	errResized = errors.New("the file's size changed")
 )
 
 // Source is a file as its writers see it.
 type Source interface {
-	// Size returns the View's size, and false if the file cannot be read. It needs no lock.
-	Size() (int64, bool)
 	// View needs the placement's lock.
 	View() View
 	// ReadBacking runs read with the backing file.

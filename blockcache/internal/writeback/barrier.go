@@ -15,7 +15,7 @@ func (f *File) Barrier(dataOnly bool) (syncedBacking bool, err error) {
 	f.barriers++
 	m.totals.Barriers++
 	f.record(event.Barrier, 0, 0)
-	skip, stale := m.cfg.Mode.Barrier == Nowhere || f.orphaned, w.stale.Load()
+	skip, stale := m.cfg.Mode.Barrier == Nowhere || f.orphaned, w.stale
 	logOnly := m.cfg.Mode.Barrier == OnFlash && m.log.Err() == nil
 	bypassed, cut := w.direct.unsynced() || logOnly && !dataOnly && w.direct.timeSet, f.state.Is(format.Cut)
 	owed := f.holdsData() || bypassed || !dataOnly && f.state.Is(format.Timed)

@@ -50,7 +50,7 @@ func (e *edits) add(edited bool) {
 
 // refuses returns why the file cannot take a change. It needs the lock.
 func (f *File) refuses(flags Flags) error {
-	if f.open.stale.Load() || f.open.deserted {
+	if f.open.stale || f.open.deserted {
 		return ErrStale
 	} else if _, edited := f.Edits(); edited && flags&FromCopy != 0 {
 		return ErrEdited
@@ -63,7 +63,7 @@ func (f *File) refuses(flags Flags) error {
 // this and all later calls return ErrStale.
 func (f *File) Revalidate(attr hdd.Attr) error {
 	f.m.place.Lock()
-	stale, same := f.open.stale.Load(), !f.comparable() || f.state.Base == format.FingerprintOf(attr)
+	stale, same := f.open.stale, !f.comparable() || f.state.Base == format.FingerprintOf(attr)
 	f.m.place.Unlock()
 	if stale {
 		return ErrStale
@@ -117,10 +117,12 @@ func (f *File) sameContent(attr hdd.Attr) bool {
 
 // acquireChecked opens backing and makes sure that it is what the cache knows. The caller holds shaping.
 func (f *File) acquireChecked(access hdd.Access) (hdd.Handle, error) {
-	if f.open.stale.Load() {
+	f.m.place.Lock()
+	backing, stale := f.open.backing, f.open.stale
+	f.m.place.Unlock()
+	if stale {
 		return nil, f.giveUp()
 	}
-	backing := f.backing()
 	h, err := backing.Acquire(access)
 	if err == nil {
 		var attr hdd.Attr
@@ -157,7 +159,7 @@ func (f *File) compare(attr hdd.Attr) error {
 	defer f.m.place.Unlock()
 	w, now := f.open, format.FingerprintOf(attr)
 	switch {
-	case w.stale.Load():
+	case w.stale:
 		return ErrStale
 	case !f.comparable() || now == f.state.Base:
 	case f.sameContent(attr) && (f.holdsData() || f.state.Is(format.Timed)), evidence.BothEmpty(f.state.Base, now) && f.holdsData():
@@ -167,10 +169,11 @@ func (f *File) compare(attr hdd.Attr) error {
 		w.version++
 		f.changed()
 	case f.holdsData():
-		w.stale.Store(true)
+		f.makeStale()
 		return ErrStale
 	default:
-		// Whoever sees the new size must see that it is another's.
+		// Edits takes no lock, so whoever sees the new generation must no longer hit the old blocks.
+		f.show()
 		w.edits.add(!f.sameContent(attr))
 		f.reset(attr)
 	}
@@ -182,7 +185,7 @@ func (f *File) compare(attr hdd.Attr) error {
 func (f *File) giveUp() error {
 	m, w := f.m, f.open
 	m.place.Lock()
-	w.stale.Store(true)
+	f.makeStale()
 	m.table.unbind(f)
 	keep, backing := f.holdsData() && !f.orphaned, w.backing
 	m.place.Unlock()

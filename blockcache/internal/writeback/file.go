@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"sync/atomic"
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/blockcache/internal/block"
@@ -46,10 +45,8 @@ type File struct {
 type openFile struct {
 	changing, flushing, shaping sync.Mutex
 
-	// These can be read without a lock. size repeats the state's.
+	// These need no lock.
 	reader reader.File
-	size   atomic.Int64
-	stale  atomic.Bool
 	edits  edits
 
 	backing Backing
@@ -59,6 +56,8 @@ type openFile struct {
 	// calledData is the block that SEEK_DATA gave last. SEEK_HOLE must agree, although
 	// backing calls preallocated space data only until we drop its pages.
 	calledData block.Range
+	// stale is set for good once the file is not what backing has under its identity.
+	stale bool
 	// deserted is set on a file that someone else has removed, and that can still be read.
 	deserted bool
 	// writerAwaited is set once nobody can still be in the write that stamped the base.
@@ -94,8 +93,8 @@ type commits struct {
 func (f *File) activate() *openFile {
 	if f.open == nil {
 		f.open = new(openFile)
-		f.open.size.Store(f.state.Size)
 		f.blocks.Activate()
+		f.show()
 		f.m.reader.Open(&f.open.reader, &f.blocks, (*source)(f), &f.read)
 	}
 	return f.open
@@ -103,7 +102,22 @@ func (f *File) activate() *openFile {
 
 func (f *File) setSize(size, backed int64) {
 	f.state.Size, f.state.Backed = size, backed
-	f.open.size.Store(size)
+	f.show()
+}
+
+func (f *File) makeStale() {
+	f.open.stale = true
+	f.show()
+}
+
+// show precedes a change to what the file's readers see. Hits then find the file as the transaction leaves it.
+func (f *File) show() { f.m.place.Show(&f.blocks, f.sizeForHits()) }
+
+func (f *File) sizeForHits() int64 {
+	if f.open.stale {
+		return placement.Hidden
+	}
+	return f.state.Size
 }
 
 // holdsData reports whether the cache has content that backing lacks.
@@ -138,8 +152,8 @@ func (f *File) changed() {
 // reset takes backing as it is now. The file must hold no data that backing lacks.
 func (f *File) reset(attr hdd.Attr) {
 	w := f.open
-	f.m.place.Remove(&f.blocks, block.All)
 	f.setSize(attr.Size, attr.Size)
+	f.m.place.Remove(&f.blocks, block.All)
 	f.state.Base, f.state.Mtime = format.FingerprintOf(attr), attr.Mtime
 	f.state.Flags &^= format.Timed | format.Cut
 	w.modified.truncations++
@@ -166,6 +180,12 @@ func (f *File) backing() Backing {
 	f.m.place.Lock()
 	defer f.m.place.Unlock()
 	return f.open.backing
+}
+
+func (f *File) size() int64 {
+	f.m.place.Lock()
+	defer f.m.place.Unlock()
+	return f.state.Size
 }
 
 // use runs do with an open handle.
@@ -228,12 +248,10 @@ func (o *owner) Emptied() {
 // source is a File as the read path sees it.
 type source File
 
-func (s *source) Size() (int64, bool) { return s.open.size.Load(), !s.open.stale.Load() }
-
 func (s *source) View() reader.View {
 	w := s.open
 	view := reader.View{Size: s.state.Size, Backed: s.state.Backed, Version: w.version, Fillable: !w.direct.running && !w.direct.distrusted}
-	if w.stale.Load() {
+	if w.stale {
 		view.Err = ErrStale
 	}
 	return view

@@ -277,7 +277,7 @@ func (j *job) settle(err error) {
 		f.syncFailed(err)
 	case w.syncs.count != j.failedSyncs:
 		j.err = w.syncs.last
-	case !w.stale.Load():
+	case !w.stale:
 		j.markClean()
 	}
 }

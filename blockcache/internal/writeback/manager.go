@@ -208,9 +208,9 @@ func (m *Manager) Check() error {
 			continue
 		}
 		owed, inBacklog := f.needsRound() && !f.orphaned && w.backing != nil, w.progress.stage != clean
-		if owed != inBacklog || w.size.Load() != f.state.Size {
+		if owed != inBacklog || blocks.Shown() != f.sizeForHits() {
 			return fmt.Errorf("%w: file %d is owed something: %v, and in the backlog: %v; its size is %d, and %d to a hit",
-				format.ErrCorrupt, blocks.ID(), owed, inBacklog, f.state.Size, w.size.Load())
+				format.ErrCorrupt, blocks.ID(), owed, inBacklog, f.state.Size, blocks.Shown())
 		}
 		if inBacklog {
 			listed++

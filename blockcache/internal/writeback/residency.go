@@ -2,6 +2,7 @@ package writeback
 
 import (
 	"context"
+	"io"
 
 	"golang.org/x/sys/unix"
 
@@ -43,6 +44,16 @@ func (f *File) Warm(ctx context.Context, progress func(bytes int64)) error {
 		off += min(backed-off, block.ChunkBytes)
 	}
 	return ctx.Err()
+}
+
+// Salvage is the reader's, on a file that need not be open.
+func (f *File) Salvage(w io.WriterAt, gap func(off, length int64)) (size int64, err error) {
+	f.m.place.Lock()
+	f.users++
+	open := f.activate()
+	f.m.place.Unlock()
+	defer f.Close()
+	return open.reader.Salvage(w, gap)
 }
 
 // Evict drops the file's clean blocks, unless it is pinned.

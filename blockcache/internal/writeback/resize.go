@@ -117,7 +117,6 @@ func (f *File) cutTo(size int64, tail []byte, flags Flags) error {
 		return err
 	}
 	old := f.state
-	// A hit must see the new size before it can find the new tail.
 	f.setSize(size, min(old.Backed, size))
 	if size < old.Size {
 		beyond, e := block.Onward(block.At(size)), w.modified.evidence
@@ -158,7 +157,7 @@ func (f *File) Allocate(mode uint32, off, length int64, flags Flags) error {
 	w.changing.Lock()
 	defer w.changing.Unlock()
 	var zeroed block.Range
-	reach := evidence.Direct{Size: w.size.Load()}
+	reach := evidence.Direct{Size: f.size()}
 	if mode&zeroing != 0 {
 		zeroed, reach.Span = block.Covering(off, end), span.Span{From: off, To: end}
 	}
@@ -217,7 +216,7 @@ func (f *File) SetTimesToNow() error {
 	f.open.changing.Lock()
 	defer f.open.changing.Unlock()
 	now := hdd.Time{Nsec: unix.UTIME_NOW}
-	return f.bypass(0, evidence.Direct{Size: f.open.size.Load()}, func(h hdd.Handle) error { return h.SetTimes(&now, &now) })
+	return f.bypass(0, evidence.Direct{Size: f.size()}, func(h hdd.Handle) error { return h.SetTimes(&now, &now) })
 }
 
 // setMtime passes over a refusal: a daemon may write files that it does not own.

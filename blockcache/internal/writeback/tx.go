@@ -17,14 +17,16 @@ type Tx struct {
 	Records                     []Record
 	Moves                       map[hdd.Identity]hdd.Identity
 	Unlink, Discard, Pin, Unpin *File
-	DropClean                   bool
+	// Ordered has later barriers wait for the commit, as they do whenever there are Records.
+	Ordered   bool
+	DropClean bool
 }
 
 // Apply makes the changes, and returns their commit.
 func (m *Manager) Apply(tx Tx) format.CommitNo {
 	m.place.LockForChange()
 	defer m.place.Unlock()
-	if len(tx.Records) > 0 {
+	if len(tx.Records) > 0 || tx.Ordered {
 		m.log.Users.Touch()
 	}
 	for _, r := range tx.Records {
@@ -82,7 +84,7 @@ func (m *Manager) move(moves map[hdd.Identity]hdd.Identity) {
 // discard drops all that the cache has of an open file, dirty data included. It stays open, and stale.
 func (f *File) discard() {
 	m, w := f.m, f.open
-	w.stale.Store(true)
+	f.makeStale()
 	m.place.Remove(&f.blocks, block.All)
 	m.place.SetPinned(&f.blocks, false)
 	w.modified.evidence = nil

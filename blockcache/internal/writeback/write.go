@@ -175,10 +175,8 @@ func (f *File) writeLogged(wr write) error {
 		}
 		b := r.From + block.No(i)
 		f.countWrite(b)
+		f.setSize(max(f.state.Size, min(wr.end(), block.Offset(b+1))), f.state.Backed)
 		m.place.Store(&f.blocks, f.blocks.Request(b, true, wr.run+uint64(i)), block.Page(whole, i), sums[i], placement.AsDirty)
-		if end := min(wr.end(), block.Offset(b+1)); end > f.state.Size {
-			f.setSize(end, f.state.Backed)
-		}
 	}
 	m.cfg.Events.Record(event.Event{Op: event.Write, File: f.blocks.ID(), Offset: wr.off, Length: int64(len(wr.data)), Size: wr.size})
 	f.open.direct.replaced(wr.off, wr.end())
@@ -216,14 +214,14 @@ func (f *File) writeDirect(wr write, push bool) (n int, err error) {
 	if err := f.clearWay(wr.blocks()); err != nil {
 		return 0, err
 	}
-	reach := evidence.Direct{Span: span.Span{From: wr.off, To: wr.end()}, Data: wr.data, Size: max(wr.end(), f.open.size.Load())}
+	reach := evidence.Direct{Span: span.Span{From: wr.off, To: wr.end()}, Data: wr.data, Size: max(wr.end(), f.size())}
 	err = f.bypass(wr.flags, reach, func(h hdd.Handle) (err error) {
 		if n, err = h.WriteAt(wr.data, wr.off); push {
 			h.StartWriting()
 		}
 		var copies cleanCopies
 		if f.m.cfg.Mode.CachesDirect && err == nil {
-			copies.take(f.m.log.Flash, wr, wr.end() >= f.open.size.Load())
+			copies.take(f.m.log.Flash, wr, wr.end() >= f.size())
 		}
 		f.wroteDirect(wr, n, &copies)
 		return err
@@ -281,7 +279,9 @@ func (f *File) wroteDirect(wr write, n int, copies *cleanCopies) {
 	for b := r.From; b < r.To; b++ {
 		f.countWrite(b)
 		data, sum := copies.of(b)
-		if data != nil && m.place.RoomToFill(b) {
+		// Finding room may begin a new transaction.
+		room := data != nil && m.place.RoomToFill(b)
+		if f.show(); room {
 			m.place.Store(&f.blocks, f.blocks.Request(b, true, wr.run+uint64(b-r.From)), data, sum, placement.IfWanted)
 			continue
 		}
