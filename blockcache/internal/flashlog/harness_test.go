@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/extent"
 	"github.com/hybridfs/hybridfs/blockcache/internal/format"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
@@ -87,6 +88,29 @@ func (r *rig) homeOf(id format.ID) *Container { return r.Users.parts[format.User
 func (r *rig) release(k *Container) {
 	r.Space.Claim(k)
 	r.Release(k)
+}
+
+// newFile queues a file, without which a load passes over its blocks.
+func (r *rig) newFile() format.ID {
+	f := &file{FileRecord: format.FileRecord{ID: r.NewID()}}
+	r.Queue(f)
+	return f.ID
+}
+
+// appendPage appends a dead page to stream 1, which has no records. It needs the lock.
+func (r *rig) appendPage(key policy.Key, data []byte) Pages {
+	k, page := r.Append(1, Block{Key: key, Data: data, Sum: format.Checksum(data)}, 0)
+	return r.Space.PagesAt(extent.Extent{Slot: r.Space.SlotOf(k, page), Count: 1})
+}
+
+// sealedPage leaves a container on the device that has one dead page.
+func (r *rig) sealedPage(value byte) Pages {
+	r.Lock()
+	p := r.appendPage(policy.Key{File: 1}, pageOf(value))
+	r.Seal(p.Container)
+	r.Unlock()
+	r.commit()
+	return p
 }
 
 func pageOf(value byte) []byte { return bytes.Repeat([]byte{value}, block.Size) }

@@ -1,6 +1,7 @@
 package flashlog
 
 import (
+	"strings"
 	"testing"
 	"unsafe"
 
@@ -34,4 +35,31 @@ func TestATombstoneAtTheHorizonMayLieInAFreeContainer(t *testing.T) {
 	r.commit()
 
 	require.Len(t, r.afterPowerCut(0).records(), 1)
+}
+
+func TestRecordsAndTombstonesLeaveAContainerThatIsReleased(t *testing.T) {
+	r := newRig(t)
+	dead, kept := r.NewID(), r.NewID()
+	r.put(dead, "its container stays")
+	r.SealAll()
+	r.put(dead, "")
+	r.put(kept, "text")
+	home := r.homeOf(kept)
+	require.Same(t, home, r.homeOf(dead))
+	r.SealAll()
+	r.release(home)
+	r.commit()
+	require.Equal(t, map[format.ID][]byte{kept: []byte("text")}, r.afterPowerCut(0).records())
+}
+
+func TestARecordThatShrinksLosesItsOtherParts(t *testing.T) {
+	r := newRig(t)
+	id := r.NewID()
+	for _, text := range []string{strings.Repeat("ab", partBytes+1), strings.Repeat("c", partBytes), "d"} {
+		r.put(id, text)
+		after := r.afterPowerCut(0)
+		require.Equal(t, map[format.ID][]byte{id: []byte(text)}, after.records())
+		require.Equal(t, len(text), after.Users.Bytes())
+		require.Greater(t, after.NewID(), id)
+	}
 }

@@ -16,14 +16,21 @@ import (
 
 var geometry = flashdev.Geometry{Containers: 31, Pages: 32}
 
-// rig is a placement on a fake SSD. It must pass Check when the test ends.
+// rig is a placement on a fake SSD.
 type rig struct {
 	*Placement
 	t       *testing.T
 	machine *fake.Machine
 }
 
+// newRig has the placement pass Check when the test ends.
 func newRig(t *testing.T, policyName string, adjust ...func(*Config)) *rig {
+	r := newUncheckedRig(t, policyName, adjust...)
+	t.Cleanup(func() { require.NoError(t, r.Check()) })
+	return r
+}
+
+func newUncheckedRig(t *testing.T, policyName string, adjust ...func(*Config)) *rig {
 	spec, err := policy.Parse(policyName)
 	require.NoError(t, err)
 	machine := fake.New(fake.Options{})
@@ -37,7 +44,6 @@ func newRig(t *testing.T, policyName string, adjust ...func(*Config)) *rig {
 	}
 	r := &rig{New(log, cfg), t, machine}
 	log.StartBlank()
-	t.Cleanup(func() { require.NoError(t, r.Check()) })
 	return r
 }
 
@@ -80,6 +86,41 @@ func (r *rig) store(f *File, blocks block.Range, how Admission) (taken int) {
 		})
 	}
 	return taken
+}
+
+func (r *rig) pageOf(f *File, b block.No) (*flashlog.Container, int) {
+	return r.log.Space.Locate(f.index.Get(b))
+}
+
+// markFlushing begins a write-back of all dirty blocks.
+func (r *rig) markFlushing(f *File) {
+	for e := range f.Dirty().Within(block.All) {
+		r.MarkFlushing(e, true)
+	}
+}
+
+// reclaimHome empties the container that holds a block.
+func (r *rig) reclaimHome(f *File, b block.No, dropClean bool) {
+	k, _ := r.pageOf(f, b)
+	r.locked(func() {
+		r.log.Seal(k)
+		r.log.Space.Claim(k)
+	})
+	_, err := r.Reclaimer().Empty(k, dropClean)
+	require.NoError(r.t, err)
+}
+
+// requireIntact reads every cached block back.
+func (r *rig) requireIntact(f *File) {
+	got := make([]byte, block.Size)
+	for e := range f.Cached().Within(block.All) {
+		for i := range int(e.Count) {
+			if rest := r.PieceAt(e).Part(i, 1).ReadBuffered(got); rest.Count > 0 {
+				require.Empty(r.t, r.log.Flash.ReadPages(rest, got))
+			}
+			require.Equal(r.t, contentOf(e.Block+block.No(i)), got)
+		}
+	}
 }
 
 func first(count block.No) block.Range { return block.Range{To: count} }
