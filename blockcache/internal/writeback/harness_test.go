@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -34,12 +36,12 @@ type rig struct {
 }
 
 // newRig serves from an empty cache, in which writes rest and barriers end on flash.
-func newRig(t *testing.T) *rig { return newRigOf(t, flashdev.Geometry{Containers: 31, Pages: 32}) }
+func newRig(t *testing.T) *rig { return newRigOf(t, 31, placement.Inline{}) }
 
-func newRigOf(t *testing.T, geo flashdev.Geometry) *rig {
+func newRigOf(t *testing.T, containers int, pace placement.Pace) *rig {
 	machine := fake.New(fake.Options{})
-	require.NoError(t, flashlog.Format(machine.Store(), geo, nil, nil))
-	r := load(t, machine)
+	require.NoError(t, flashlog.Format(machine.Store(), flashdev.Geometry{Containers: containers, Pages: 32}, nil, nil))
+	r := loadAt(t, machine, pace)
 	require.NoError(t, r.log.Start())
 	r.cfg.Life.Enter(lifecycle.Recovering)
 	r.Start()
@@ -49,7 +51,9 @@ func newRigOf(t *testing.T, geo flashdev.Geometry) *rig {
 	return r
 }
 
-func load(t *testing.T, machine *fake.Machine) *rig {
+func load(t *testing.T, machine *fake.Machine) *rig { return loadAt(t, machine, placement.Inline{}) }
+
+func loadAt(t *testing.T, machine *fake.Machine, pace placement.Pace) *rig {
 	store, logger := machine.Store(), slog.New(slog.DiscardHandler)
 	lru, err := policy.Parse("lru")
 	require.NoError(t, err)
@@ -58,7 +62,7 @@ func load(t *testing.T, machine *fake.Machine) *rig {
 	geo := labels.Superblock().Geometry
 	flash := &flashlog.Flash{Medium: flashlog.Bytes{}, Geometry: geo, Store: store, Device: flashdev.New(store, geo, flashdev.Model{}, nil)}
 	log := flashlog.New(flash, flashlog.Config{Streams: 1, Now: machine.Now})
-	place := placement.New(log, placement.Config{Policy: lru, Capacity: placement.CapacityOf(lru, geo), Now: machine.Now, Pace: placement.Inline{}})
+	place := placement.New(log, placement.Config{Policy: lru, Capacity: placement.CapacityOf(lru, geo), Now: machine.Now, Pace: pace})
 	r := &rig{t: t, machine: machine}
 	r.Manager = New(log, place, reader.New(flash, place, nil, nil, logger), Config{
 		Mode: Mode{Absorbs: true, Barrier: OnFlash}, Delay: time.Hour, StreamBytes: 1 << 40, RoundFiles: 256, Evidence: true,
@@ -116,6 +120,30 @@ func (r *rig) barrier(f *File) {
 }
 
 func (r *rig) drain() { require.NoError(r.t, r.Drain(r.t.Context(), nil, nil)) }
+
+func (r *rig) read(f *File) []byte {
+	p := make([]byte, f.Status().Size)
+	n, err := f.Reader().Read(p, 0)
+	require.NoError(r.t, err)
+	return p[:n]
+}
+
+// onDisk is what a power cut is sure to leave of a backing file.
+func (r *rig) onDisk(name string) []byte {
+	p, err := r.machine.PowerCut(0).ReadFile(name)
+	require.NoError(r.t, err)
+	return p
+}
+
+// failAll fails every change to a device.
+func (r *rig) failAll(devices ...fake.Device) {
+	r.machine.SetHook(func(c fake.Call) error {
+		if c.Effect != fake.Reads && slices.Contains(devices, c.Device) {
+			return syscall.EIO
+		}
+		return nil
+	})
+}
 
 func noise(seed byte, blocks int) []byte {
 	p := make([]byte, blocks*block.Size)
