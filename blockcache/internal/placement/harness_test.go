@@ -14,6 +14,8 @@ import (
 	"github.com/hybridfs/hybridfs/policy"
 )
 
+const fileSize = 1 << 30
+
 var geometry = flashdev.Geometry{Containers: 31, Pages: 32}
 
 // rig is a placement on a fake SSD.
@@ -62,6 +64,7 @@ func (r *rig) newFile() *File {
 	f := new(File)
 	r.Add(f, r.log.NewID(), new(listener))
 	f.Activate()
+	r.locked(func() { r.Show(f, fileSize) })
 	return f
 }
 

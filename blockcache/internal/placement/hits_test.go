@@ -37,7 +37,7 @@ func spiedRig(t *testing.T, adjust ...func(*Config)) (*rig, *File, *spy) {
 }
 
 func (r *rig) hit(f *File, blocks block.Range) bool {
-	_, ok := r.Hit(f, blocks, 1<<30, nil)
+	_, _, ok := r.Hit(f, blocks, nil)
 	return ok
 }
 
@@ -139,10 +139,31 @@ func TestARangeWithAGapIsNoHit(t *testing.T) {
 	require.Empty(t, s.heard)
 }
 
+func TestHitsSeeAWholeTransactionOrNoneOfIt(t *testing.T) {
+	r, f, _ := spiedRig(t)
+	other := r.newFile()
+	r.store(other, first(1), Always)
+	r.locked(func() {
+		r.Show(f, 3*block.Size)
+		r.Show(f, block.Size+1)
+		require.False(t, r.hit(f, first(1)))
+		require.False(t, r.hit(f, block.Only(9)), "not even the file's end is known")
+		require.True(t, r.hit(other, first(1)))
+	})
+	pieces, size, ok := r.Hit(f, first(9), nil)
+	require.True(t, ok)
+	require.EqualValues(t, block.Size+1, size)
+	require.Len(t, pieces, 1)
+	require.Equal(t, 2, pieces[0].Count)
+
+	r.locked(func() { r.Show(f, Hidden) })
+	require.False(t, r.hit(f, first(1)))
+}
+
 func TestWithEventsEveryHitIsHeardAtOnce(t *testing.T) {
 	var events []event.Event
 	r, f, s := spiedRig(t, func(cfg *Config) { cfg.Events = func(e event.Event) { events = append(events, e) } })
 	r.hit(f, block.Only(3))
 	require.Len(t, s.heard, 1)
-	require.Equal(t, []event.Event{{Op: event.Read, File: f.id, Offset: 3 * block.Size, Length: block.Size, Size: 1 << 30}}, events)
+	require.Equal(t, []event.Event{{Op: event.Read, File: f.id, Offset: 3 * block.Size, Length: block.Size, Size: fileSize}}, events)
 }

@@ -40,7 +40,7 @@ func newRig(t *testing.T, blocks int) *rig {
 	require.NoError(t, err)
 	r.handle, err = r.machine.Disk().Root().Open("f", hdd.ForRead)
 	require.NoError(t, err)
-	r.view = View{Size: int64(len(r.content)), Backed: int64(len(r.content)), Fillable: true}
+	r.view = View{Fillable: true}
 
 	store, geo := r.machine.Store(), flashdev.Geometry{Containers: 31, Pages: 32}
 	require.NoError(t, store.Resize(geo.Bytes()))
@@ -52,11 +52,11 @@ func newRig(t *testing.T, blocks int) *rig {
 	r.place.Add(file, r.log.NewID(), r)
 	file.Activate()
 	New(flash, r.place, nil, nil, slog.New(slog.NewTextHandler(&r.logged, nil))).Open(&r.File, file, r, new(Counters))
+	r.resize(int64(len(r.content)))
 	t.Cleanup(func() { require.NoError(t, r.place.Check()) })
 	return r
 }
 
-func (r *rig) Size() (int64, bool)                           { return r.view.Size, r.view.Err == nil }
 func (r *rig) View() View                                    { return r.view }
 func (r *rig) ReadBacking(read func(hdd.Handle) error) error { return read(r.handle) }
 func (r *rig) Name() (string, bool)                          { return "f", true }
@@ -67,6 +67,13 @@ func (r *rig) locked(do func()) {
 	r.place.Lock()
 	defer r.place.Unlock()
 	do()
+}
+
+func (r *rig) resize(size int64) {
+	r.locked(func() {
+		r.view.Size, r.view.Backed = size, size
+		r.place.Show(r.blocks, size)
+	})
 }
 
 // write stores a dirty block.

@@ -9,13 +9,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache/internal/block"
+	"github.com/hybridfs/hybridfs/blockcache/internal/placement"
 	"github.com/hybridfs/hybridfs/internal/testing/fake"
 )
 
 func TestReadsAtAnyOffsetEndWithTheFile(t *testing.T) {
 	r := newRig(t, block.Chunk+2)
 	size := len(r.content) - 100
-	r.view.Size, r.view.Backed = int64(size), int64(size)
+	r.resize(int64(size))
 	for range 2 {
 		for _, c := range [][2]int{{1, 1}, {block.Size - 1, 2}, {7, block.ChunkBytes}, {size - 1, 9}, {size, 1}, {size + block.Size, 1}, {0, 2 * size}} {
 			off, p := c[0], make([]byte, c[1])
@@ -116,6 +117,21 @@ func TestABadCleanBlockIsAMissAndABadDirtyOneAnError(t *testing.T) {
 	require.Equal(t, 1, strings.Count(r.logged.String(), "\n"), "the loss is logged once")
 }
 
+func TestAReadThatStartsOverTakesTheNewSize(t *testing.T) {
+	r := newRig(t, 4)
+	r.requireContent()
+	r.toDevice()
+	r.damage(3)
+	r.machine.Once(fake.Flash, "ReadAt", func() error {
+		r.resize(2 * block.Size)
+		r.locked(func() { r.place.Remove(r.blocks, block.Onward(2)) })
+		return nil
+	})
+	got, err := r.read()
+	require.NoError(t, err)
+	require.Equal(t, r.content[:2*block.Size], got)
+}
+
 func TestErrorsOfBackingAndOfTheSourceReachTheCaller(t *testing.T) {
 	r := newRig(t, 2)
 	r.machine.Once(fake.Backing, "ReadAt", func() error { return syscall.EIO })
@@ -124,6 +140,7 @@ func TestErrorsOfBackingAndOfTheSourceReachTheCaller(t *testing.T) {
 	require.True(t, r.r.Idle())
 	r.requireContent()
 	r.view.Err = syscall.ESTALE
+	r.locked(func() { r.place.Show(r.blocks, placement.Hidden) })
 	_, err = r.read()
 	require.ErrorIs(t, err, syscall.ESTALE, "although all is cached")
 }
