@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"syscall"
@@ -158,6 +159,33 @@ func TestAChmodOutlivesTheOnlyNameThatWeKnew(t *testing.T) {
 	attr, err := b.machine.PowerCut(0).Outsider().Root().StatAt("unknown")
 	require.NoError(t, err)
 	require.EqualValues(t, 0o601, attr.Mode&0o7777)
+}
+
+// The disk may keep the removal and lose the mode, and recovery then has no path to the file.
+func TestASyncedChmodIsOnBackingBeforeTheOnlyNameThatWeKnewGoes(t *testing.T) {
+	for name, remove := range map[string]func(b *bench) error{
+		"removed": func(b *bench) error { return b.Unlink(b.Root(), "known") },
+		"replaced": func(b *bench) error {
+			b.node("other")
+			return b.Rename(b.Root(), "other", b.Root(), "known", 0)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBench(t, blockcache.Persist)
+			require.NoError(t, errors.Join(b.machine.WriteFile("known", nil), b.machine.WriteFile("other", nil)))
+			root := b.machine.Outsider().Root()
+			require.NoError(t, root.Link("known", root, "unknown"))
+			b.commitDiskJournal()
+			f := b.node("known")
+			_, err := b.SetAttr(f, Change{Mode: new(uint32(0o601))})
+			require.NoError(t, err)
+			require.NoError(t, b.Sync(f))
+			require.NoError(t, remove(b))
+			attr, err := b.machine.PowerCut(0).Outsider().Root().StatAt("unknown")
+			require.NoError(t, err)
+			require.EqualValues(t, 0o601, attr.Mode&0o7777)
+		})
+	}
 }
 
 func TestADataBarrierSparesTheDisksJournalAndLeavesTheTimeOwed(t *testing.T) {

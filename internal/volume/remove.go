@@ -258,10 +258,18 @@ func (v *Volume) removeLogged(d *departure, path string, apply func() error) err
 	return v.logged([]edit{{inode: in, lose: path, last: d.last}}, []*inode{d.dir}, apply)
 }
 
-// flushPending leaves nothing of a file that recovery would have to find. The caller holds its gate.
+// flushPending leaves nothing of a file that recovery would have to find: no data, mode or owner. The caller holds its gate.
 func (v *Volume) flushPending(in *inode) error {
-	if !in.file.Status().Pending {
-		return nil
+	if in.file.Status().Pending {
+		if err := in.flush(); err != nil {
+			return err
+		}
 	}
-	return in.flush()
+	v.journal.mu.Lock()
+	owesAttrs := in.record != nil && in.record.is(flagAttrs)
+	v.journal.mu.Unlock()
+	if owesAttrs {
+		return v.checkpoint()
+	}
+	return nil
 }
