@@ -34,7 +34,7 @@ func TestAReaderAndProgramWaitForTheCopy(t *testing.T) {
 		r.Lock()
 		late := r.appendPage(policy.Key{File: 1, Block: 1}, pageOf(2))
 		r.Seal(late.Container)
-		pending := r.writer.copies
+		pending, shared := r.writer.copies, late.use.buffer.Load()
 		r.writer.copies = nil
 		r.Unlock()
 
@@ -45,7 +45,7 @@ func TestAReaderAndProgramWaitForTheCopy(t *testing.T) {
 		go func() { assert.NoError(t, r.Program()); finished.Add(1) }()
 		synctest.Wait()
 		assert.Zero(t, finished.Load())
-		assert.EqualValues(t, 2, late.use.buffer.Load().holders.Load(), "the log and the reader hold the buffer")
+		assert.EqualValues(t, 2, shared.holders.Load(), "the log and the reader hold the buffer")
 
 		pending.run()
 		synctest.Wait()

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/hybridfs/hybridfs/blockcache/internal/block"
@@ -20,7 +21,7 @@ func TestAContainerIsFreedByTheCommitThatReleasesIt(t *testing.T) {
 	free := r.Space.Free()
 	r.release(first)
 	r.machine.Once(fake.Flash, "Sync", func() error {
-		require.Equal(t, free, r.Space.Free())
+		assert.Equal(t, free, r.Space.Free())
 		r.release(second)
 		return nil
 	})
@@ -123,10 +124,9 @@ func TestTheMarkIsOnFlashOnlyWhileNothingIsOwed(t *testing.T) {
 	require.NoError(t, r.Flash.Device.Sync())
 
 	r.Users.Touch()
-	r.machine.SetHook(func(fake.Call) error {
-		for seed := range uint64(10) {
-			after := r.afterPowerCut(seed)
-			require.False(t, after.Labels.Settled() && len(after.records()) > 0)
+	r.machine.SetHook(func(c fake.Call) error {
+		if c.Off >= flashdev.Labels*block.Size {
+			assert.False(t, marked(r.machine.PowerCut(0)), "the mark is erased durably before the commit is written")
 		}
 		return nil
 	})

@@ -7,7 +7,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/blockcache/internal/format"
+	"github.com/hybridfs/hybridfs/flashdev"
 )
 
 // A cache of scattered blocks has one run for each.
@@ -49,7 +51,10 @@ func TestRecordsAndTombstonesLeaveAContainerThatIsReleased(t *testing.T) {
 	r.SealAll()
 	r.release(home)
 	r.commit()
-	require.Equal(t, map[format.ID][]byte{kept: []byte("text")}, r.afterPowerCut(0).records())
+
+	erased, size := r.machine.PowerCut(0), r.Flash.Pages*block.Size
+	require.NoError(t, erased.Store().WriteAt(make([]byte, size), flashdev.Labels*block.Size+int64(home.id)*int64(size)))
+	require.Equal(t, map[format.ID][]byte{kept: []byte("text")}, load(t, erased).records())
 }
 
 func TestARecordThatShrinksLosesItsOtherParts(t *testing.T) {

@@ -68,6 +68,7 @@ func (h *history) step(n int32, random *rand.Rand, readers chan<- int) (err erro
 }
 
 // verify reads from a block on. Each block, and the file's end, must be as in some state during the call.
+// A block that a truncation removes during the call may read as zeros.
 func (h *history) verify(at int, p []byte) error {
 	from := h.done.Load()
 	n, err := h.Reader().Read(p, block.Offset(block.No(at)))

@@ -1,6 +1,7 @@
 package writeback
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"testing"
@@ -70,8 +71,9 @@ func TestADirectWriteLeavesTheLogNothingOlderToPutBack(t *testing.T) {
 
 func TestTheLogAnnouncesEveryChangeToBackingBeforehand(t *testing.T) {
 	for name, change := range map[string]func(f *File) error{
-		"a round":        func(f *File) error { return f.WriteBack() },
-		"a direct write": func(f *File) error { _, err := f.Write([]byte("x"), 5000, Direct); return err },
+		"a round":           func(f *File) error { return f.WriteBack() },
+		"a round that cuts": func(f *File) error { return errors.Join(f.Truncate(0, 0), f.WriteBack()) },
+		"a direct write":    func(f *File) error { _, err := f.Write([]byte("x"), 5000, Direct); return err },
 	} {
 		r, changes := newRig(t), 0
 		f := r.seed("f", noise(1, 2))
