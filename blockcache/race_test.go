@@ -2,6 +2,7 @@ package blockcache
 
 import (
 	"bytes"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -256,5 +257,14 @@ func TestReadsBesideAppendsAndOutsideEditsSeeOnlyWhatTheFileHeld(t *testing.T) {
 			require.NoError(t, edited.Verify())
 			require.NoError(t, edited.Warm(t.Context(), func(int64) {}))
 		}
+	}
+}
+
+func TestAMissThatLosesToATruncationEndsWhereTheFileNowDoes(t *testing.T) {
+	for _, write := range []WritePolicy{Flush, Through} {
+		b := newBench(t, configFor(t, "lru", write))
+		f := b.seed("f", blocksOf(1, 2))
+		b.machine.Once(fake.Backing, "ReadAt", func() error { return errors.Join(f.Truncate(100, 0), f.Flush()) })
+		requireSame(t, blocksOf(1, 1)[:100], b.read("f"))
 	}
 }

@@ -22,7 +22,6 @@ func (f *File) fetch(r block.Range, view View, p []byte, why purpose, neighbours
 			return err
 		}
 		clear(p[got:])
-		// A short read means that someone else cut the file.
 		fetched := fetched{blocks: r, data: p, version: view.Version, whole: got == want}
 		fills := why != forEngine && why != forRetry
 		if fills {
@@ -41,7 +40,12 @@ func (f *File) fetch(r block.Range, view View, p []byte, why purpose, neighbours
 		if why == forProgram {
 			*neighbours = append(*neighbours, f.r.place.Neighbours(f.blocks, r)...)
 		}
+		now := f.source.View()
 		f.r.place.Unlock()
+		// A short read means that the file was cut. If we did that, the zeros must not pass for its content.
+		if got < want && (now.Version != view.Version || now.Changing) && why != forWarming && why != forNeighbours {
+			return errResized
+		}
 		if stored {
 			h.DropPages(off, int64(len(p)))
 		}

@@ -42,6 +42,8 @@ type View struct {
 	Size, Backed int64
 	// Version changes whenever bytes read from backing before may be out of date.
 	Version uint64
+	// Changing is set while a change is being made straight in backing.
+	Changing bool
 	// Fillable is false while what backing shows must not be cached.
 	Fillable bool
 	// Err is set if the file cannot be read.

@@ -250,7 +250,8 @@ type source File
 
 func (s *source) View() reader.View {
 	w := s.open
-	view := reader.View{Size: s.state.Size, Backed: s.state.Backed, Version: w.version, Fillable: !w.direct.running && !w.direct.distrusted}
+	view := reader.View{Size: s.state.Size, Backed: s.state.Backed, Version: w.version,
+		Changing: w.direct.running, Fillable: !w.direct.running && !w.direct.distrusted}
 	if w.stale {
 		view.Err = ErrStale
 	}

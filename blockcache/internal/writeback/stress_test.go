@@ -68,7 +68,6 @@ func (h *history) step(n int32, random *rand.Rand, readers chan<- int) (err erro
 }
 
 // verify reads from a block on. Each block, and the file's end, must be as in some state during the call.
-// A block that a truncation removes during the call may read as zeros.
 func (h *history) verify(at int, p []byte) error {
 	from := h.done.Load()
 	n, err := h.Reader().Read(p, block.Offset(block.No(at)))
@@ -83,7 +82,7 @@ func (h *history) verify(at int, p []byte) error {
 		page, b := block.Page(p, i), at+i
 		got := stamp(binary.LittleEndian.Uint64(page))
 		if !bytes.Equal(page[8:], page[:block.Size-8]) ||
-			!slices.ContainsFunc(states, func(s []stamp) bool { return b < len(s) && s[b] == got || b >= len(s) && got == 0 }) {
+			!slices.ContainsFunc(states, func(s []stamp) bool { return b < len(s) && s[b] == got }) {
 			return fmt.Errorf("block %d of file %d starts with %#x after step %d", b, h.blocks.ID(), got, from)
 		}
 	}
