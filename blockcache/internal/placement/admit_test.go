@@ -93,3 +93,14 @@ func TestASealedBucketHandsOverItsDirtyBlocksOnce(t *testing.T) {
 		require.False(t, r.HasEvictedDirty())
 	}
 }
+
+func TestAPolicyCannotEvictAPinnedBlock(t *testing.T) {
+	r := newRig(t, "auto")
+	f := r.newFile()
+	r.store(f, first(1), Always)
+	r.locked(func() {
+		r.SetPinned(f, true)
+		host{r.Placement}.Evict(f.Request(0, false, 0).Key)
+	})
+	require.True(t, f.Has(0))
+}

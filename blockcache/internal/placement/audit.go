@@ -29,11 +29,12 @@ func (a *audit) touch(f *File, b block.No) {
 	}
 }
 
-func (a *audit) evicted(key policy.Key) {
-	if invariants.Enabled {
+// evicted is told whether the policy may be wrong. A registered container policy has no guard that knows its blocks.
+func (a *audit) evicted(key policy.Key, mayBeWrong bool) {
+	if invariants.Enabled && !mayBeWrong {
 		a.expect(key, true, "evicted")
-		delete(a.resident, key)
 	}
+	delete(a.resident, key)
 }
 
 // step checks the blocks that have changed, and everything else as often as that costs no more.
@@ -115,7 +116,7 @@ func (w watchedContainers) Remove(key policy.Key, at policy.Place) { w.blocks.Re
 func (w watchedContainers) Survives(key policy.Key, at policy.Place) (policy.Stream, bool) {
 	stream, survives := w.ContainerPolicy.Survives(key, at)
 	if !survives {
-		w.blocks.audit.evicted(key)
+		w.blocks.audit.evicted(key, false)
 	}
 	return stream, survives
 }

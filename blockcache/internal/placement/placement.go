@@ -151,17 +151,20 @@ func (p *Placement) Fit() {
 // host is the cache as its policy sees it.
 type host struct{ p *Placement }
 
+// Evict ignores a block that the policy does not hold, such as a pinned one.
 func (h host) Evict(key policy.Key) {
-	h.p.audit.evicted(key)
+	h.p.audit.evicted(key, h.p.strategy.evictsByReclaim())
 	f := h.p.File(key.File)
 	if f == nil {
 		return
 	}
-	if s := f.index.Get(key.Block); s == extent.None {
+	s := f.index.Get(key.Block)
+	if s == extent.None {
 		return
-	} else if k, page := h.p.log.Space.Locate(s); k.Dirty().Has(page) {
+	}
+	if k, page := h.p.log.Space.Locate(s); k.Dirty().Has(page) {
 		h.p.disown(k, page)
-	} else {
+	} else if h.p.kept.of(k).Has(page) {
 		h.p.kill(f, key.Block, s)
 	}
 }
