@@ -8,6 +8,7 @@
 //   - It writes: [File.Write], [File.SetAttr] and [File.Allocate].
 //   - It sets barriers: [File.Barrier] for one file, and [Cache.Drain] for all.
 //   - It logs records of its own, in transactions: [Cache.Apply], [Cache.Await] and [Cache.Records].
+//     Whole blocks of its own are [Cache.Images].
 //   - It is called back to open and sync files: [Backing] and [Disk].
 //
 // [Cache.Status] and [File.Status] tell how things stand.

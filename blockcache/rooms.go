@@ -60,7 +60,7 @@ func (r *rooms) build(cfg Config, layout Layout, env environment) {
 	r.reader = reader.New(flash, r.place, r.ram, events, cfg.Logger)
 	r.files = writeback.New(r.log, r.place, r.reader, writeback.Config{
 		Mode: cfg.WritePolicy.mode(), LeastRecent: cfg.FlushOrder == LeastRecent, Delay: cfg.WritebackDelay,
-		StreamBytes: cfg.StreamBytes, RoundFiles: cfg.RoundFiles, Yields: env.background, Evidence: env.recoverable,
+		StreamBytes: cfg.StreamBytes, RoundFiles: cfg.RoundFiles, Yields: env.background, Evidence: env.recoverable, VerifyMisses: cfg.VerifyMisses,
 		Disk: env.disk, Life: &r.life, Now: cfg.Now, Logger: cfg.Logger, Events: events,
 	})
 }

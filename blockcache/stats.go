@@ -76,11 +76,11 @@ func (r *rooms) stats() Stats {
 	bytes := func(blocks int) uint64 { return uint64(blocks) * block.Size }
 	return Stats{
 		Counters: Counters{
-			CachedBytes: bytes(blocks.Live), DirtyBytes: bytes(blocks.Dirty), ReadHits: blocks.Hits, ReadMisses: read.Misses,
+			CachedBytes: bytes(blocks.Live - r.place.Images()), DirtyBytes: bytes(blocks.Dirty), ReadHits: blocks.Hits, ReadMisses: read.Misses,
 			FlashWriteBytes: r.log.PagesWritten() * block.Size, BackingReadBytes: read.BackingBytes, BackingWriteBytes: files.BackingBytes,
 			Barriers: files.Barriers,
 		},
-		Layout: r.layout(), CapacityBytes: bytes(r.place.Capacity()), PinnedBytes: bytes(blocks.Pinned),
+		Layout: r.layout(), CapacityBytes: bytes(r.place.Capacity()), PinnedBytes: bytes(blocks.Pinned - r.place.Images()),
 		WriteHits: files.WriteHits, WriteMisses: files.WriteMisses, BlockWrites: blocks.Stored, CopyForwards: blocks.CopyForwards,
 		ForcedEvictions: blocks.ForcedEvictions, DroppedFills: blocks.DroppedFills, ThrottledFills: blocks.ThrottledFills,
 		StreamBypasses: files.StreamBypasses, LimitBypasses: files.LimitBypasses,

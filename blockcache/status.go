@@ -68,7 +68,7 @@ func (c *Cache) Status() Status {
 	totals := c.place.Totals()
 	return Status{
 		Failed: c.log.Err() != nil, Owed: int64(totals.Dirty) * block.Size, MaxRecordBytes: c.log.Users.MaxBytes(), Crowded: c.files.RecordsCrowd(),
-		Pinned: int64(totals.Pinned) * block.Size, PinLimit: int64(c.place.PinLimit()) * block.Size,
+		Pinned: int64(totals.Pinned-c.place.Images()) * block.Size, PinLimit: int64(c.place.PinLimit()) * block.Size,
 		Moved: Ticket(c.files.LastMove()), durable: Ticket(c.log.Durable()),
 	}
 }
@@ -110,6 +110,8 @@ type FileStatus struct {
 	// Unsynced is set if backing may have changes to the file that are not durable yet.
 	Unsynced bool
 	Pinned   bool
+	// Gone is set once the file is known not to be what backing has under its identity.
+	Gone bool
 }
 
 // Status returns how the file stands.

@@ -26,6 +26,8 @@ type Record struct {
 type Tx struct {
 	// Records are kept, not copied. None may be longer than Status.MaxRecordBytes.
 	Records []Record
+	// NoReplay says that the Records owe backing nothing. No barrier then waits for them, and the cache stays settled.
+	NoReplay bool
 	// Moves takes the blocks that are cached under one identity to another, where identity follows
 	// the name. What was cached under the other is dropped. See Status.Moved.
 	Moves map[hdd.Identity]hdd.Identity
@@ -60,7 +62,7 @@ func (c *Cache) Apply(tx Tx) Ticket {
 		records = append(records, writeback.Record(r))
 	}
 	return Ticket(c.files.Apply(writeback.Tx{
-		Records: records, Moves: tx.Moves, Unlink: tx.Unlink.inner(), Discard: tx.Discard.inner(),
+		Records: records, NoReplay: tx.NoReplay, Moves: tx.Moves, Unlink: tx.Unlink.inner(), Discard: tx.Discard.inner(),
 		Pin: tx.Pin.inner(), Unpin: tx.Unpin.inner(), DropClean: tx.DropClean,
 	}))
 }

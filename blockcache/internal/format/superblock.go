@@ -23,7 +23,10 @@ import (
 //
 // Each CRC covers the rest of its page.
 const (
-	version    = 1
+	version = 2
+	// Version 2 only adds images and kinds of user records, so the first write of the superblock migrates a cache.
+	oldestVersion = 1
+
 	superMagic = "HYBRIDFS"
 
 	MaxOwnerBytes = 1024
@@ -91,8 +94,8 @@ func DecodeSuperblock(page []byte) (Superblock, error) {
 	if string(page[:8]) != superMagic || le.Uint32(page[12:]) != Checksum(page[16:]) {
 		return Superblock{}, fmt.Errorf("%w: its superblock is unreadable", ErrCorrupt)
 	}
-	if v := le.Uint32(page[8:]); v != version {
-		return Superblock{}, fmt.Errorf("%w: its format version is %d, and this one knows %d", ErrVersion, v, version)
+	if v := le.Uint32(page[8:]); v < oldestVersion || v > version {
+		return Superblock{}, fmt.Errorf("%w: its format version is %d, and this one knows %d to %d", ErrVersion, v, oldestVersion, version)
 	}
 	d := decoder{rest: page[32:]}
 	s := Superblock{

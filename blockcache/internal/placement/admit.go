@@ -29,7 +29,7 @@ func (p *Placement) Store(f *File, req policy.Request, data []byte, sum uint32, 
 		k, page := space.Locate(old)
 		wasKept, req.At = p.kept.of(k).Has(page), place(k, page)
 	}
-	pinned := !wasKept && f.pinned && (cached || p.totals.Pinned < p.PinLimit())
+	pinned := !wasKept && f.pinned && (cached || p.pinRoom() > 0)
 	if how == IfWanted && !pinned && !p.budget.allows(req.Key, cached, p.log.PagesWritten()) {
 		p.totals.ThrottledFills++
 		p.remove(f, b)
@@ -110,9 +110,6 @@ func (p *Placement) EachEvictedDirty(visit func(f *File, b block.No)) {
 	}
 	p.evicted = nil
 }
-
-// PinLimit leaves a quarter of the cache to dirty data and the policy.
-func (p *Placement) PinLimit() int { return p.cfg.Capacity * 3 / 4 }
 
 // SetPinned takes the file's blocks from the policy, or hands them back. Fit follows.
 func (p *Placement) SetPinned(f *File, pinned bool) {

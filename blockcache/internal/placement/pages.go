@@ -168,7 +168,7 @@ func (p *Placement) CleanFlushed(f *File, r block.Range) {
 			b, s, page := e.Block+block.No(i), e.Slot+extent.Slot(i), first+i
 			switch flags := p.flagsOf(k, page); {
 			case !flags.flushing:
-			case flags.kept || f.pinned && p.totals.Pinned <= p.PinLimit():
+			case flags.kept || f.pinned && p.pinRoom() >= 0:
 				p.undirty(f, b, s)
 				p.log.SetPage(k, page, flashlog.Clean)
 			default:

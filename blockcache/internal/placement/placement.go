@@ -59,6 +59,8 @@ type Placement struct {
 
 	files map[policy.FileID]*File
 	last  *File
+	// images is nil until there has been an image.
+	images *File
 	// flushing marks the dirty pages that a write-back under way covers.
 	kept, flushing marks
 	// hiding holds the files that this transaction keeps from hits.

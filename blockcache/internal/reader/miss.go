@@ -44,7 +44,7 @@ func (f *File) fetch(r block.Range, view View, p []byte, why purpose, neighbours
 		f.r.place.Unlock()
 		// A short read means that the file was cut. If we did that, the zeros must not pass for its content.
 		if got < want && (now.Version != view.Version || now.Changing) && why != forWarming && why != forNeighbours {
-			return errResized
+			return ErrChanged
 		}
 		if stored {
 			h.DropPages(off, int64(len(p)))

@@ -63,7 +63,7 @@ func (f *File) Peek(first block.No, p []byte) error {
 
 func (f *File) readQuietly(first block.No, p []byte) (int64, error) {
 	for {
-		if size, err := f.readPlanned(first, p, forEngine); !errors.Is(err, errResized) {
+		if size, err := f.readPlanned(first, p, forEngine); !errors.Is(err, ErrChanged) {
 			return size, err
 		}
 	}
@@ -71,8 +71,11 @@ func (f *File) readQuietly(first block.No, p []byte) (int64, error) {
 
 // Warm brings a chunk into the cache, past the policy's admission filter. buffer is scratch space of that size.
 func (f *File) Warm(first block.No, buffer []byte) error {
-	_, err := f.readPlanned(first, buffer, forWarming)
-	return err
+	for {
+		if _, err := f.readPlanned(first, buffer, forWarming); !errors.Is(err, ErrChanged) {
+			return err
+		}
+	}
 }
 
 // readChunk fills p, which is whole blocks, and returns the file's size. Blocks past the end are left as they are.
@@ -85,7 +88,7 @@ func (f *File) readChunk(first block.No, p []byte) (_ int64, err error) {
 	for i := 0; i < len(pieces) && err == nil; i++ {
 		err = f.readCached(pieces[i], block.Pages(p, int(pieces[i].Block-first), pieces[i].Count), size, forProgram)
 	}
-	if errors.Is(err, errResized) {
+	if errors.Is(err, ErrChanged) {
 		return f.readQuietly(first, p)
 	}
 	return size, err
@@ -175,7 +178,7 @@ func (f *File) readCached(pc placement.Piece, p []byte, size int64, why purpose)
 	clear(p)
 	now, err := f.readPlanned(pc.Block, p, again)
 	if err == nil && now != size {
-		return errResized
+		return ErrChanged
 	}
 	return err
 }

@@ -22,15 +22,15 @@ var (
 	ErrDirtyLost = fmt.Errorf("%w: a block that was not yet written back is unreadable: %w", format.ErrCorrupt, syscall.EIO)
 	// errMoved asks for a new plan.
 	errMoved = errors.New("the blocks moved")
-	// errResized asks for one for the whole read, since its parts would not fit together.
-	errResized = errors.New("the file's size changed")
+	// ErrChanged asks for one for the whole read, since its parts would not fit together.
+	ErrChanged = errors.New("the file changed during the read")
 )
 
 // Source is a file as its writers see it.
 type Source interface {
 	// View needs the placement's lock.
 	View() View
-	// ReadBacking runs read with the backing file.
+	// ReadBacking runs read with the backing file, or returns ErrChanged.
 	ReadBacking(read func(hdd.Handle) error) error
 	// Name is for messages, and false if there is nobody to tell. The lock is not held.
 	Name() (string, bool)

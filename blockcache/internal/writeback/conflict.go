@@ -12,6 +12,7 @@ import (
 	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/blockcache/internal/evidence"
 	"github.com/hybridfs/hybridfs/blockcache/internal/format"
+	"github.com/hybridfs/hybridfs/blockcache/internal/reader"
 	"github.com/hybridfs/hybridfs/hdd"
 )
 
@@ -83,6 +84,33 @@ func (f *File) Verify() error {
 		f.backing().Release()
 	}
 	return err
+}
+
+// verifyInterval spares a run of misses a round trip to the server for each.
+const verifyInterval = time.Second
+
+// verifyForMiss keeps what a miss brings from being blended with blocks of another version.
+func (f *File) verifyForMiss() error {
+	m, w := f.m, f.open
+	if !m.cfg.VerifyMisses {
+		return nil
+	}
+	now := m.cfg.Now()
+	m.place.Lock()
+	due, version := f.comparable() && now.Sub(w.verifiedAt) >= verifyInterval, w.version
+	m.place.Unlock()
+	if !due {
+		return nil
+	}
+	if err := f.Verify(); err != nil {
+		return err
+	}
+	m.place.Lock()
+	defer m.place.Unlock()
+	if w.verifiedAt = now; w.version != version {
+		return reader.ErrChanged
+	}
+	return nil
 }
 
 // Touch runs a change of ours that moves nothing but backing's ctime, such as a

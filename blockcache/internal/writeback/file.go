@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/blockcache/internal/event"
@@ -62,6 +63,8 @@ type openFile struct {
 	deserted bool
 	// writerAwaited is set once nobody can still be in the write that stamped the base.
 	writerAwaited bool
+	// verifiedAt is when a miss last compared the file with backing.
+	verifiedAt time.Time
 
 	commits  commits
 	writes   writes
@@ -260,6 +263,9 @@ func (s *source) View() reader.View {
 
 func (s *source) ReadBacking(read func(hdd.Handle) error) error {
 	f := (*File)(s)
+	if err := f.verifyForMiss(); err != nil {
+		return err
+	}
 	return f.use(hdd.ForRead, func(h hdd.Handle) error {
 		f.awaitWriter(h)
 		return read(h)

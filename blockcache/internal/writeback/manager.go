@@ -67,6 +67,8 @@ type Config struct {
 	RoundFiles int
 	// Yields has background rounds sleep while programs wait for backing.
 	Yields bool
+	// VerifyMisses has a miss compare the file with backing first.
+	VerifyMisses bool
 	// Evidence is kept for recovery to weigh. A log that is never loaded again needs none.
 	Evidence bool
 
@@ -96,6 +98,7 @@ type Manager struct {
 	reader *reader.Reader
 
 	table    table
+	images   Images
 	backlog  backlog
 	failover failover
 	// losses are the files whose direct writes backing has lost.
@@ -106,7 +109,7 @@ type Manager struct {
 // New returns a manager without files.
 func New(log *flashlog.Log, place *placement.Placement, read *reader.Reader, cfg Config) *Manager {
 	m := &Manager{Wake: worker.NewSignal(), cfg: cfg, log: log, place: place, reader: read}
-	m.table.byIdentity, m.failover.m = map[hdd.Identity]*File{}, m
+	m.table.byIdentity, m.failover.m, m.images.m = map[hdd.Identity]*File{}, m, m
 	m.backlog = backlog{now: cfg.Now, wake: m.Wake}
 	log.OnFailure, place.OnEvictDirty = m.failover.begin, m.Wake.Raise
 	return m

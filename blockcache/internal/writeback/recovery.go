@@ -37,6 +37,9 @@ func (r restorer) RestoreFile(found format.FileRecord) flashlog.Object {
 	f := r.m.add(found.ID, found.FileState)
 	r.m.place.SetPinned(&f.blocks, found.Is(format.Pinned))
 	f.state.Flags, f.loggedWriting = found.Flags&^format.Pinned, found.Is(format.Writing)
+	if found.Identity == imagesIdentity {
+		r.m.images.adopt(f)
+	}
 	if found.Evidence != nil {
 		r.evidence[f] = found.Evidence
 	}

@@ -25,6 +25,7 @@ type Status struct {
 	Size                                          int64
 	Known                                         hdd.Attr
 	Pending, HoldsData, Unsaved, Unsynced, Pinned bool
+	Gone                                          bool
 }
 
 // Status returns the file's state.
@@ -36,6 +37,7 @@ func (f *File) Status() Status {
 		ID: f.blocks.ID(), Size: f.state.Size, Known: hdd.Attr{Size: base.Size, Mtime: base.Mtime, Ctime: base.Ctime},
 		Pending:   !f.orphaned && w != nil && (f.needsRound() || w.direct.distrusted || w.writes.absorbed && w.commits.last > f.m.log.Durable()),
 		HoldsData: f.holdsData(), Unsaved: f.unsaved(), Unsynced: f.state.Is(format.Writing) && !f.orphaned, Pinned: f.blocks.Pinned(),
+		Gone: w != nil && (w.stale || w.deserted),
 	}
 }
 

@@ -57,7 +57,7 @@ func (m *Manager) Pins() (pins []hdd.Identity) {
 	m.place.Lock()
 	defer m.place.Unlock()
 	for identity, f := range m.table.byIdentity {
-		if f.blocks.Pinned() {
+		if f.blocks.Pinned() && f != m.images.file {
 			pins = append(pins, identity)
 		}
 	}

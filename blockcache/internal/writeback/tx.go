@@ -17,6 +17,7 @@ type Tx struct {
 	Records                     []Record
 	Moves                       map[hdd.Identity]hdd.Identity
 	Unlink, Discard, Pin, Unpin *File
+	NoReplay                    bool
 	// Ordered has later barriers wait for the commit, as they do whenever there are Records.
 	Ordered   bool
 	DropClean bool
@@ -26,7 +27,7 @@ type Tx struct {
 func (m *Manager) Apply(tx Tx) format.CommitNo {
 	m.place.LockForChange()
 	defer m.place.Unlock()
-	if len(tx.Records) > 0 || tx.Ordered {
+	if len(tx.Records) > 0 && !tx.NoReplay || tx.Ordered {
 		m.log.Users.Touch()
 	}
 	for _, r := range tx.Records {
