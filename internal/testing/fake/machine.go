@@ -82,8 +82,13 @@ func New(opts Options) *Machine {
 	return m
 }
 
-// Store returns the SSD.
-func (m *Machine) Store() flashdev.Store { return &store{m: m} }
+// Store opens the SSD. Like flashdev.OpenFile, it drops the pages that a failed sync has kept from the device.
+func (m *Machine) Store() flashdev.Store {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.flash = m.flash.clone()
+	return &store{m: m}
+}
 
 // Disk returns the backing directory.
 func (m *Machine) Disk() hdd.Disk { return newDisk(m, true) }
