@@ -2,8 +2,6 @@ package fs
 
 import (
 	"errors"
-	"math"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -14,7 +12,6 @@ import (
 	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 	"github.com/hybridfs/hybridfs/internal/kernel/openfiles"
 	"github.com/hybridfs/hybridfs/internal/volume"
-	"github.com/hybridfs/hybridfs/internal/volume/scout"
 )
 
 // forever stands in for a Revalidate of never.
@@ -24,15 +21,12 @@ const forever = 100 * 365 * 24 * time.Hour
 type adapter struct {
 	unsupported
 
-	vol     *volume.Volume
-	opts    Options
-	timeout time.Duration
+	vol  *volume.Volume
+	opts Options
 
 	// Set by Init, before the first request.
 	server *fuse.Server
 	levers uint64 // the capabilities that we asked for and the kernel has
-	// generation keeps the file handles of one mount from opening the nodes of the next.
-	generation uint64
 
 	gate   sync.RWMutex
 	closed bool // under gate
@@ -40,10 +34,8 @@ type adapter struct {
 	// cuttingOff is set once the kernel may not get to send the times of what it writes.
 	cuttingOff atomic.Bool
 
-	listings listings
 	expiries expiries
 	renewals renewals
-	scout    *scout.Scout // may be nil
 	traffic  traffic
 }
 
@@ -58,13 +50,15 @@ type unsupported struct{ fuse.RawFileSystem }
 var _ fuse.RawFileSystem = (*adapter)(nil)
 
 func newAdapter(vol *volume.Volume, opts Options) *adapter {
-	a := &adapter{unsupported: unsupported{fuse.NewDefaultRawFileSystem()}, vol: vol, opts: opts, timeout: opts.Revalidate}
-	if a.timeout < 0 {
-		a.timeout = forever
+	return &adapter{unsupported: unsupported{fuse.NewDefaultRawFileSystem()}, vol: vol, opts: opts}
+}
+
+// timeout is how long the kernel may keep what the volume has just answered.
+func (a *adapter) timeout() time.Duration {
+	if life := a.vol.Life(); life >= 0 {
+		return life
 	}
-	a.generation = 1 + rand.Uint64N(math.MaxUint32) // the kernel keeps 32 bits
-	a.scout = vol.Scout(offsetOf)
-	return a
+	return forever
 }
 
 func (a *adapter) String() string { return mounttab.Subtype }
@@ -83,31 +77,31 @@ func (a *adapter) countsOpens() bool { return !a.has(fuse.CAP_NO_OPEN_SUPPORT) |
 
 func (a *adapter) has(lever uint64) bool { return a.levers&lever != 0 }
 
-// enter admits a request on a node. If the node is not nil, leave must follow.
-func (a *adapter) enter(id uint64) (*volume.Node, fuse.Status) {
-	a.gate.RLock()
-	if a.closed {
+// enter admits a request. If it reports true, leave must follow.
+func (a *adapter) enter() bool {
+	if a.gate.RLock(); a.closed {
 		a.gate.RUnlock()
-		return nil, fuse.Status(syscall.ENOTCONN)
+		return false
 	}
-	n := a.vol.Node(volume.NodeID(id))
-	if n == nil {
-		a.gate.RUnlock()
-		return nil, stale
-	}
-	return n, fuse.OK
+	return true
 }
 
 func (a *adapter) leave() { a.gate.RUnlock() }
 
+const stopped = fuse.Status(syscall.ENOTCONN)
+
 // on runs a request on a node.
 func (a *adapter) on(id uint64, run func(*volume.Node) error) fuse.Status {
-	n, st := a.enter(id)
-	if n == nil {
-		return st
+	if !a.enter() {
+		return stopped
 	}
 	defer a.leave()
-	if st = status(run(n)); st == stale {
+	n := a.vol.Node(volume.NodeID(id))
+	if n == nil {
+		return stale
+	}
+	st := status(run(n))
+	if st == stale {
 		// A descriptor stays stale, but the name may lead to a good file again.
 		a.dropNames(a.vol.Names(n))
 	}
@@ -130,9 +124,6 @@ func (a *adapter) shut() {
 	a.gate.Lock()
 	defer a.gate.Unlock()
 	a.closed = true
-	if a.scout != nil {
-		a.scout.Close()
-	}
 }
 
 // stale makes the kernel look the path up afresh and try once more.

@@ -37,7 +37,7 @@ func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 	var names []volume.Name
 	st := a.on(in.NodeId, func(n *volume.Node) error {
 		attr, err := a.vol.GetAttr(n)
-		out.SetTimeout(a.timeout)
+		out.SetTimeout(a.timeout())
 		fillAttr(&out.Attr, attr)
 		if drift = a.vol.Drift(n); drift.Pages {
 			names = a.vol.Names(n)
@@ -73,7 +73,7 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		}
 		// Pages cannot be dropped during this request, so have the kernel ask again.
 		if !a.vol.Drift(n).Pages {
-			out.SetTimeout(a.timeout)
+			out.SetTimeout(a.timeout())
 		}
 		fillAttr(&out.Attr, attr)
 		return err
@@ -112,6 +112,9 @@ func changeOf(in *fuse.SetAttrIn) volume.Change {
 	}
 	if in.Valid&fuse.FATTR_MTIME != 0 {
 		c.Mtime = &hdd.Time{Sec: int64(in.Mtime), Nsec: in.Mtimensec}
+	}
+	if in.Valid&fuse.FATTR_CTIME != 0 {
+		c.Ctime = &hdd.Time{Sec: int64(in.Ctime), Nsec: in.Ctimensec}
 	}
 	return c
 }

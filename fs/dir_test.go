@@ -9,9 +9,6 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
 func list(t *testing.T, path string) []string {
@@ -56,33 +53,4 @@ func TestANameThatStaysIsListedOnceWhileOthersComeAndGo(t *testing.T) {
 		}
 		assert.ElementsMatch(t, want, got)
 	})
-}
-
-func TestADirectoryIsListedOncePerReading(t *testing.T) {
-	var ls listings
-	calls := 0
-	names := func() ([]hdd.Entry, error) {
-		calls++
-		return []hdd.Entry{{Name: "a"}, {Name: "b"}}, nil
-	}
-	all, err := ls.after(1, 0, names)
-	require.NoError(t, err)
-	for i, e := range all {
-		rest, err := ls.after(1, e.Off, names)
-		require.NoError(t, err)
-		assert.Equal(t, all[i+1:], rest)
-	}
-	assert.Equal(t, 1, calls)
-	assert.Empty(t, ls.byDir)
-
-	for dir := range volume.NodeID(3 * maxListings) {
-		_, err := ls.after(dir+1, 0, names)
-		require.NoError(t, err)
-	}
-	assert.Len(t, ls.byDir, maxListings)
-}
-
-func TestCollidingNamesGetOffsetsOfTheirOwn(t *testing.T) {
-	entries := inOffsetOrder([]hdd.Entry{{Name: "a"}, {Name: "a"}})
-	assert.Less(t, entries[0].Off, entries[1].Off)
 }

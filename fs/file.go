@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"errors"
 	"sync"
 	"time"
@@ -12,7 +13,7 @@ import (
 )
 
 func (a *adapter) openFlags() uint32 {
-	if a.timeout == 0 {
+	if a.opts.Revalidate == 0 {
 		return 0
 	}
 	return fuse.FOPEN_KEEP_CACHE
@@ -43,7 +44,9 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Rea
 	result, buf := newReply(buf)
 	var done int
 	st := a.on(in.NodeId, func(n *volume.Node) (err error) {
-		done, err = a.vol.Read(n, buf, int64(in.Offset))
+		if done, err = a.vol.Read(n, buf, int64(in.Offset)); a.opts.Revalidate < 0 {
+			err = cmp.Or(a.checkCopy(n), err)
+		}
 		return err
 	})
 	// A short reply would mean the end of the file, so an error spoils the whole read.

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 	"time"
@@ -191,6 +192,17 @@ func (l *lobby) outlast(node uint64) {
 	for slices.ContainsFunc(l.abandoned, func(s *seat) bool { return slices.Contains(s.nodes[:], node) }) {
 		l.moved.Wait()
 	}
+}
+
+func (l *lobby) callers() (pids []uint32) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, s := range slices.SortedFunc(slices.Values(l.seats), func(a, b *seat) int { return cmp.Compare(a.unique, b.unique) }) {
+		if s.pid != 0 {
+			pids = append(pids, s.pid)
+		}
+	}
+	return pids
 }
 
 func (s *seat) answerable() bool {

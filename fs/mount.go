@@ -48,7 +48,7 @@ type Options struct {
 
 func (o Options) capabilities() uint64 {
 	levers := uint64(fuse.CAP_POSIX_ACL | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT |
-		fuse.CAP_ASYNC_DIO | fuse.CAP_READDIRPLUS_AUTO)
+		fuse.CAP_ASYNC_DIO | fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_EXPORT_SUPPORT)
 	if o.Revalidate != 0 {
 		levers |= fuse.CAP_WRITEBACK_CACHE | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_CACHE_SYMLINKS |
 			fuse.CAP_NO_OPEN_SUPPORT | fuse.CAP_NO_OPENDIR_SUPPORT
@@ -85,14 +85,16 @@ func (o Options) forFUSE() *fuse.MountOptions {
 // Mount is a mounted volume.
 type Mount struct {
 	a      *adapter
+	lobby  *lobby
 	device mounttab.Device
 	done   chan struct{}
 }
 
 // New mounts a volume, and serves it until the kernel lets go or Stop is called.
 func New(vol *volume.Volume, opts Options) (*Mount, error) {
-	m := &Mount{a: newAdapter(vol, opts), done: make(chan struct{})}
-	server, err := fuse.NewServer(newUsher(m.a), opts.Point, opts.forFUSE())
+	u := newUsher(newAdapter(vol, opts))
+	m := &Mount{a: u.adapter, lobby: u.lobby, done: make(chan struct{})}
+	server, err := fuse.NewServer(u, opts.Point, opts.forFUSE())
 	if errors.Is(err, unix.EPERM) {
 		err = fmt.Errorf("%w (a container needs --cap-add SYS_ADMIN)", err)
 	}
@@ -126,6 +128,9 @@ func (m *Mount) tune() {
 
 // Done is closed when the kernel has let go. It has then sent all that it held.
 func (m *Mount) Done() <-chan struct{} { return m.done }
+
+// Callers returns the threads whose requests are under way, longest waiting first.
+func (m *Mount) Callers() []uint32 { return m.lobby.callers() }
 
 // Attached reports whether a path still leads to the mount.
 func (m *Mount) Attached() bool { return len(m.entries()) > 0 }

@@ -15,9 +15,10 @@ const permBits = 0o7777
 func (a *adapter) entry(out *fuse.EntryOut) func(*volume.Node, volume.Attr, error) error {
 	return func(n *volume.Node, attr volume.Attr, err error) error {
 		if err == nil {
-			out.NodeId, out.Generation = uint64(n.ID()), a.generation
-			out.SetEntryTimeout(a.timeout)
-			out.SetAttrTimeout(a.timeout)
+			timeout := a.timeout()
+			out.NodeId, out.Generation = uint64(n.ID()), uint64(n.Generation())
+			out.SetEntryTimeout(timeout)
+			out.SetAttrTimeout(timeout)
 			fillAttr(&out.Attr, attr)
 		}
 		return err
@@ -29,22 +30,34 @@ func callerOf(h *fuse.InHeader, umask uint32) volume.Caller {
 }
 
 func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	switch name {
+	case ".":
+		return a.resolve(in.NodeId, out)
+	case "..":
+		return a.on(in.NodeId, func(dir *volume.Node) error { return a.entry(out)(a.vol.Parent(dir)) })
+	}
 	return a.lookUpCurrent(out, func() (drift volume.Drift, st fuse.Status) {
 		st = a.on(in.NodeId, func(dir *volume.Node) error {
-			if a.scout != nil && !dir.Searched() {
-				defer a.scout.Searching(a.vol.Path(dir))()
-			}
 			n, attr, err := a.vol.Lookup(dir, name)
 			if err == nil {
 				drift = a.vol.Drift(n)
-			} else if a.timeout > 0 && errors.Is(err, syscall.ENOENT) {
-				out.SetEntryTimeout(a.timeout) // with node 0: remember that it is missing
+			} else if a.opts.Revalidate != 0 && errors.Is(err, syscall.ENOENT) {
+				out.SetEntryTimeout(a.timeout()) // with node 0: remember that it is missing
 				return nil
 			}
 			return a.entry(out)(n, attr, err)
 		})
 		return drift, st
 	})
+}
+
+// resolve answers for a file handle whose node the kernel does not have.
+func (a *adapter) resolve(id uint64, out *fuse.EntryOut) fuse.Status {
+	if !a.enter() {
+		return stopped
+	}
+	defer a.leave()
+	return status(a.entry(out)(a.vol.Resolve(volume.NodeID(id))))
 }
 
 func (a *adapter) Forget(id, count uint64) {

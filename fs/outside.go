@@ -2,6 +2,7 @@ package fs
 
 import (
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -116,6 +117,20 @@ func (a *adapter) lookUpCurrent(out *fuse.EntryOut, lookUp func() (volume.Drift,
 			time.Sleep(time.Millisecond)
 		}
 	}
+}
+
+// checkCopy follows a read on a mount where the kernel never asks again. If a miss has found that someone
+// else changed the file, the bytes do not go with the kernel's size and pages, and the read fails until it has caught up.
+func (a *adapter) checkCopy(n *volume.Node) error {
+	drift := a.vol.Drift(n)
+	if !drift.Pages {
+		return nil
+	}
+	go a.catchUp(uint64(n.ID()))
+	if drift.Misdated {
+		return syscall.ESTALE
+	}
+	return nil
 }
 
 // dropOtherNames keeps hard links from holding a node in the kernel.

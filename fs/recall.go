@@ -1,7 +1,6 @@
 package fs
 
 import (
-	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -11,51 +10,19 @@ import (
 	"github.com/hybridfs/hybridfs/internal/volume/presence"
 )
 
-// This file keeps two things going while backing is missing. Before the kernel
-// reads the root's statistics it asks for the root's attributes and ACL, and before
-// it reads an open file, for the file's attributes. Those get the last answers
-// again, which the kernel is told not to keep.
+// This file keeps the statistics readable while backing is missing, whatever the volume may serve.
+// Before the kernel reads them it asks for the root's attributes and ACL. Those get the last
+// answers again, which the kernel is told not to keep.
 
 const (
-	accessACL = "system.posix_acl_access"
-	// recalledFiles bounds the memory. A file that is being read is asked about again and again, and so stays.
-	recalledFiles = 4096
-	maxACLBytes   = 4096 // the most that the kernel asks for
+	accessACL   = "system.posix_acl_access"
+	maxACLBytes = 4096 // the most that the kernel asks for
 )
 
 // recall holds the last answers. The zero value is ready.
 type recall struct {
-	// slots has the root first, and the files by their node's number.
-	slots [1 + recalledFiles]struct {
-		sync.Mutex
-		node uint64
-		attr fuse.Attr
-	}
-	rootACL atomic.Pointer[answer]
-}
-
-func slotOf(node uint64) uint64 {
-	if node == fuse.FUSE_ROOT_ID {
-		return 0
-	}
-	return 1 + node%recalledFiles
-}
-
-func (r *recall) keep(node uint64, attr *fuse.Attr) {
-	if node != fuse.FUSE_ROOT_ID && !attr.IsRegular() {
-		return
-	}
-	s := &r.slots[slotOf(node)]
-	s.Lock()
-	defer s.Unlock()
-	s.node, s.attr = node, *attr
-}
-
-func (r *recall) attr(node uint64) (out fuse.AttrOut, ok bool) {
-	s := &r.slots[slotOf(node)]
-	s.Lock()
-	defer s.Unlock()
-	return fuse.AttrOut{Attr: s.attr}, s.node == node
+	rootAttr atomic.Pointer[fuse.Attr]
+	rootACL  atomic.Pointer[answer]
 }
 
 // keepRootACL takes the outcome of a GETXATTR that had room for the value.
@@ -72,7 +39,7 @@ func (u *usher) learnRoot() {
 	root := fuse.InHeader{NodeId: fuse.FUSE_ROOT_ID}
 	var out fuse.AttrOut
 	if u.adapter.GetAttr(nil, &fuse.GetAttrIn{InHeader: root}, &out).Ok() {
-		u.recall.keep(root.NodeId, &out.Attr)
+		u.recall.rootAttr.Store(&out.Attr)
 	}
 	u.recall.rootACL.Store(nil)
 	acl := make([]byte, maxACLBytes)
@@ -80,34 +47,25 @@ func (u *usher) learnRoot() {
 	u.recall.keepRootACL(acl, size, st)
 }
 
-// recalledAttr returns the attributes that may stand in for a node's.
-// The root's need no verdict on backing, since the verdict is among the statistics.
-func (u *usher) recalledAttr(node uint64) (fuse.AttrOut, bool) {
-	out, ok := u.recall.attr(node)
-	return out, ok && (node == fuse.FUSE_ROOT_ID || u.backing().Missing())
-}
-
 func (u *usher) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	node, r := in.NodeId, requestOf(&in.InHeader, 0)
-	// With its write-back cache the kernel knows the size, and takes no old one from us.
-	forReading := in.Flags()&fuse.FUSE_GETATTR_FH != 0 && u.has(fuse.CAP_WRITEBACK_CACHE)
-	recallable := node == fuse.FUSE_ROOT_ID || forReading
-	if recallable {
-		if last, ok := u.recalledAttr(node); ok && u.backing().Missing() {
-			*out = last
+	r, last := requestOf(&in.InHeader, 0), u.recall.rootAttr.Load()
+	if in.NodeId != fuse.FUSE_ROOT_ID {
+		return u.lobby.serve(r, func() fuse.Status { return u.adapter.GetAttr(cancel, in, out) }, nil)
+	}
+	if last != nil {
+		if u.backing().Missing() {
+			*out = fuse.AttrOut{Attr: *last}
 			return fuse.OK
 		}
-		r.fallback = func() (answer, bool) {
-			last, ok := u.recalledAttr(node)
-			return answer{body: encode(last)}, ok
-		}
+		// This needs no verdict on backing, since the verdict is among the statistics.
+		r.fallback = func() (answer, bool) { return answer{body: encode(fuse.AttrOut{Attr: *last})}, true }
 	}
 	return u.lobby.serve(r, func() fuse.Status {
 		st := u.adapter.GetAttr(cancel, in, out)
 		if st.Ok() {
-			u.recall.keep(node, &out.Attr)
-		} else if last, ok := u.recalledAttr(node); ok && recallable && absent(st) {
-			*out, st = last, fuse.OK
+			u.recall.rootAttr.Store(new(out.Attr))
+		} else if last != nil && absent(st) {
+			*out, st = fuse.AttrOut{Attr: *last}, fuse.OK
 		}
 		return st
 	}, nil)

@@ -79,14 +79,6 @@ func (u *usher) ask(h *fuse.InHeader, c conduct, handle func() fuse.Status) fuse
 	return u.lobby.serve(requestOf(h, c), handle, nil)
 }
 
-// found remembers the attributes in a successful entry.
-func (u *usher) found(out *fuse.EntryOut, st fuse.Status) fuse.Status {
-	if st.Ok() {
-		u.recall.keep(out.NodeId, &out.Attr)
-	}
-	return st
-}
-
 // giveBack returns the lookup that an entry counts.
 func (u *usher) giveBack(out *fuse.EntryOut) {
 	if out.NodeId != 0 {
@@ -96,7 +88,7 @@ func (u *usher) giveBack(out *fuse.EntryOut) {
 
 func (u *usher) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	return u.lobby.serve(requestOf(in, follows),
-		func() fuse.Status { return u.found(out, u.adapter.Lookup(cancel, in, name, out)) },
+		func() fuse.Status { return u.adapter.Lookup(cancel, in, name, out) },
 		func() { u.giveBack(out) })
 }
 
@@ -204,7 +196,7 @@ func (u *usher) outdateName(dir uint64, name string) {
 
 // addName serves a request that makes a name, and answers with its entry.
 func (u *usher) addName(r request, name string, out *fuse.EntryOut, handle func() fuse.Status) fuse.Status {
-	return u.lobby.serve(r, func() fuse.Status { return u.found(out, handle()) }, func() {
+	return u.lobby.serve(r, handle, func() {
 		u.giveBack(out)
 		u.outdateName(r.nodes[0], name)
 	})
@@ -212,7 +204,7 @@ func (u *usher) addName(r request, name string, out *fuse.EntryOut, handle func(
 
 func (u *usher) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	return u.lobby.serve(requestOf(&in.InHeader, nameChange),
-		func() fuse.Status { return u.found(&out.EntryOut, u.adapter.Create(cancel, in, name, out)) },
+		func() fuse.Status { return u.adapter.Create(cancel, in, name, out) },
 		func() {
 			u.Release(nil, releaseOf(in.InHeader, out.NodeId, in.Flags, &out.OpenOut))
 			u.giveBack(&out.EntryOut)
@@ -286,13 +278,7 @@ func (u *usher) changeContent(h *fuse.InHeader, node uint64, handle func() fuse.
 }
 
 func (u *usher) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	handle := func() fuse.Status {
-		st := u.adapter.SetAttr(cancel, in, out)
-		if st.Ok() {
-			u.recall.keep(in.NodeId, &out.Attr)
-		}
-		return st
-	}
+	handle := func() fuse.Status { return u.adapter.SetAttr(cancel, in, out) }
 	if in.Valid&fuse.FATTR_SIZE != 0 {
 		return u.changeContent(&in.InHeader, in.NodeId, handle)
 	}

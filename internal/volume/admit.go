@@ -66,15 +66,21 @@ func (v *Volume) locate(in *inode, what target) error {
 	if err := v.relieve(); err != nil {
 		return err
 	}
-	writable, err := in.askLeave(what)
-	if err != nil {
-		return err
-	}
-	// Dirty data that is laid over an out-of-date view would be a conflict from the start.
-	if v.opts.Revalidate >= 0 {
-		if err := in.file.Verify(); err != nil && !errors.Is(err, blockcache.ErrRemoved) {
-			return err
+	// Where fsync does not need backing, neither does the write. A refusal is then met by write-back.
+	writable, err := ask(in, v.mayGuess() && v.opts.Cache.WritePolicy.Absorbs() && v.opts.Cache.WritePolicy != blockcache.Flush, func() (bool, error) {
+		writable, err := in.askLeave(what)
+		// Dirty data that is laid over an out-of-date view would be a conflict from the start.
+		if err == nil && !v.opts.trusting() {
+			if err = in.file.Verify(); errors.Is(err, blockcache.ErrRemoved) {
+				err = nil
+			}
 		}
+		return writable, err
+	})
+	if errors.Is(err, errMissing) {
+		writable = true
+	} else if err != nil {
+		return err
 	}
 	v.names.RLock()
 	defer v.names.RUnlock()

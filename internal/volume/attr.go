@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"errors"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -15,6 +14,8 @@ type Change struct {
 	Mode, UID, GID *uint32
 	Size           *int64
 	Atime, Mtime   *hdd.Time
+	// Ctime is for a caller that keeps a regular file's ctime itself. It is what the file then shows.
+	Ctime *hdd.Time
 }
 
 // GetAttr returns the node's attributes.
@@ -24,25 +25,58 @@ func (v *Volume) GetAttr(n *Node) (Attr, error) {
 }
 
 func (v *Volume) attrOf(in *inode) (Attr, error) {
-	attr, err := in.stat()
-	v.mu.Lock()
-	unlinked := in.unlinked
-	if seen := &in.lastSeen; err == nil {
-		seen.Mode, seen.UID, seen.GID = attr.Mode, attr.UID, attr.GID
-	} else if unlinked && absent(err) {
-		attr, err = *seen, nil // it could not be kept open
-	}
-	v.mu.Unlock()
-	if unlinked {
-		attr.Nlink = 0 // NFS counts the hidden name
-	} else if err == nil && in.file != nil && v.opts.Revalidate >= 0 {
-		err = in.file.Revalidate(attr)
-	}
+	attr, err := v.backingAttr(in)
 	if err != nil {
 		return Attr{}, err
 	}
 	shown, _ := in.show(attr)
 	return shown, nil
+}
+
+// backingAttr asks backing, unless what it showed last is trusted or it is missing.
+func (v *Volume) backingAttr(in *inode) (hdd.Attr, error) {
+	v.mu.Lock()
+	seen, trusted := in.lastSeen, v.opts.trusting() && in.current()
+	if in.unlinked {
+		seen.Nlink = 0
+	}
+	v.mu.Unlock()
+	if trusted {
+		return seen, nil
+	}
+	attr, err := v.look(in, v.mayGuess())
+	if v.guessing(err) {
+		return seen, nil
+	}
+	return attr, err
+}
+
+// look asks backing for the inode's attributes, and tells the engine and the tree. See ask for canDoWithout.
+func (v *Volume) look(in *inode, canDoWithout bool) (hdd.Attr, error) {
+	began := v.changes.now()
+	attr, err := ask(in, canDoWithout, in.stat)
+	v.mu.Lock()
+	unlinked := in.unlinked
+	if err == nil {
+		v.saw(in, attr, began)
+	} else if unlinked && absent(err) {
+		attr, err = in.lastSeen, nil // it could not be kept open
+	}
+	v.mu.Unlock()
+	switch {
+	case err != nil:
+		return attr, err
+	case unlinked:
+		attr.Nlink = 0 // NFS counts the hidden name
+		return attr, nil
+	case attr.Nlink == 0 && in != v.root:
+		v.contradicted(in)
+	}
+	if in.file != nil {
+		err = in.file.Revalidate(attr)
+	}
+	v.remember(in)
+	return attr, err
 }
 
 // SetAttr changes owner, mode, size and times, in that order.
@@ -66,6 +100,10 @@ func (v *Volume) SetAttr(n *Node, c Change) (Attr, error) {
 	if err := v.setTimes(n, c.Atime, c.Mtime); err != nil {
 		return Attr{}, err
 	}
+	if c.Ctime != nil && in.file != nil && c.Ctime.Nsec <= hdd.MaxNsec {
+		in.setCtime(*c.Ctime)
+		defer v.remember(in)
+	}
 	return v.attrOf(in)
 }
 
@@ -80,7 +118,7 @@ func (v *Volume) setTimes(n *Node, atime, mtime *hdd.Time) error {
 	in := n.inode
 	if in.file != nil && mtime != nil {
 		if mtime.Nsec == unix.UTIME_NOW {
-			return v.modify(n, toTimes, 0, func(blockcache.WriteFlags) error { return in.file.SetAttr(blockcache.Change{TimesToNow: true}, 0) })
+			return v.modify(n, toTimes, 0, 0, func(blockcache.WriteFlags) error { return in.file.SetAttr(blockcache.Change{TimesToNow: true}, 0) })
 		}
 		if err := v.setTimes(n, atime, nil); err != nil {
 			return err
@@ -90,12 +128,14 @@ func (v *Volume) setTimes(n *Node, atime, mtime *hdd.Time) error {
 	if atime == nil && mtime == nil {
 		return nil
 	}
-	after, made, err := in.alter(func(h hdd.Handle) error { return h.SetTimes(atime, mtime) })
-	// Nobody counts on an access time to survive a crash, so that alone costs no barrier anything.
-	if made && mtime != nil {
-		v.changedAttrs(in, after, false)
-	}
-	return err
+	return (&change{subjects: []*inode{in}}).make(v, func() error {
+		after, made, err := in.alter(func(h hdd.Handle) error { return h.SetTimes(atime, mtime) })
+		// Nobody counts on an access time to survive a crash, so that alone costs no barrier anything.
+		if made && mtime != nil {
+			v.changedAttrs(in, after, false)
+		}
+		return err
+	})
 }
 
 // alteration is one call that changes an inode's attributes in backing.
@@ -135,11 +175,13 @@ func (v *Volume) alterLogged(in *inode, modeAndOwnerOnly bool, steps ...alterati
 			return err
 		}
 	}
-	after, made, err := in.alter(steps...)
-	if made {
-		v.changedAttrs(in, after, modeAndOwnerOnly)
-	}
-	return err
+	return (&change{subjects: []*inode{in}, what: ofAccess}).make(v, func() error {
+		after, made, err := in.alter(steps...)
+		if made {
+			v.changedAttrs(in, after, modeAndOwnerOnly)
+		}
+		return err
+	})
 }
 
 func (v *Volume) setOwnership(in *inode, c Change) error {
@@ -177,7 +219,7 @@ func (v *Volume) truncate(n *Node, size int64, keepMtime bool) error {
 	if in.quirks.Has(hdd.AppendOnly) {
 		return syscall.EPERM
 	}
-	return v.modify(n, toContent, 0, func(flags blockcache.WriteFlags) error {
+	return v.modify(n, toContent, 0, 0, func(flags blockcache.WriteFlags) error {
 		if keepMtime {
 			flags |= blockcache.KeepMtime
 		}
@@ -208,7 +250,7 @@ func (v *Volume) setMtime(n *Node, t hdd.Time) error {
 	}
 	var err error
 	if shown.Mtime != t {
-		err = v.modify(n, toTimes, 0, func(flags blockcache.WriteFlags) error { return in.file.SetAttr(blockcache.Change{Mtime: &t}, flags) })
+		err = v.modify(n, toTimes, 0, 0, func(flags blockcache.WriteFlags) error { return in.file.SetAttr(blockcache.Change{Mtime: &t}, flags) })
 	}
 	if err == nil {
 		v.mu.Lock()
@@ -216,62 +258,4 @@ func (v *Volume) setMtime(n *Node, t hdd.Time) error {
 		n.mtime, n.misdated = t, false
 	}
 	return err
-}
-
-// Readlink returns a symbolic link's target.
-func (v *Volume) Readlink(n *Node) (target string, err error) {
-	err = n.inode.use(hdd.ForPath, func(h hdd.Handle) error {
-		target, err = h.Readlink()
-		return err
-	})
-	return target, err
-}
-
-// GetXattr returns an extended attribute of backing's.
-func (v *Volume) GetXattr(n *Node, name string) (value []byte, err error) {
-	err = n.inode.use(hdd.ForPath, func(h hdd.Handle) error {
-		value, err = h.GetXattr(name)
-		return err
-	})
-	// The kernel asks for the capabilities before a write, also of a removed file that could not be kept open.
-	if absent(err) && v.isUnlinked(n.inode) {
-		err = syscall.ENODATA
-	}
-	return value, err
-}
-
-// ListXattrs returns the names of backing's extended attributes.
-func (v *Volume) ListXattrs(n *Node) (names []string, err error) {
-	err = n.inode.use(hdd.ForPath, func(h hdd.Handle) error {
-		if names, err = h.ListXattrs(); errors.Is(err, syscall.EOPNOTSUPP) {
-			return nil
-		}
-		return err
-	})
-	return names, err
-}
-
-// SetXattr takes the flags of setxattr.
-func (v *Volume) SetXattr(n *Node, name string, value []byte, flags int) error {
-	p, err := v.enterToChange(n.inode)
-	if err != nil {
-		return err
-	}
-	defer p.leave()
-	if name == "security.capability" {
-		if err := v.beforePrivilege(n.inode); err != nil {
-			return err
-		}
-	}
-	return v.alterLogged(n.inode, false, func(h hdd.Handle) error { return h.SetXattr(name, value, flags) })
-}
-
-// RemoveXattr removes an extended attribute.
-func (v *Volume) RemoveXattr(n *Node, name string) error {
-	p, err := v.enterToChange(n.inode)
-	if err != nil {
-		return err
-	}
-	defer p.leave()
-	return v.alterLogged(n.inode, false, func(h hdd.Handle) error { return h.RemoveXattr(name) })
 }

@@ -296,14 +296,23 @@ func (v *Volume) prune() {
 }
 
 func (v *Volume) tend() error {
+	upTo := v.changes.now()
 	err := v.checkpoint()
+	if err != nil {
+		upTo = 0
+	}
 	v.prune()
+	v.settleChanges(upTo)
 	v.settle()
 	return err
 }
 
 // settle lets the cache record that a crash would leave nothing to recover, if that is so.
+// An exclusive mount does not: the next mount must not change backing before it has put the tree in doubt.
 func (v *Volume) settle() {
+	if v.opts.Exclusive {
+		return
+	}
 	j := &v.journal
 	j.mu.Lock()
 	news := len(j.records) == 0 && v.cache.Settle()
@@ -328,7 +337,8 @@ func (v *Volume) relieve() error {
 	if err := v.cache.Await(blockcache.AllChanges); err != nil {
 		return err
 	}
-	if v.prune(); v.cache.Status().Crowded {
+	_ = v.tend() // the drain has met the same
+	if v.cache.Status().Crowded {
 		return drainErr
 	}
 	return nil
@@ -368,7 +378,7 @@ func (v *Volume) checkpointLoop() {
 			v.log.Warn("the backing directory cannot be synced; this will be retried", "error", err)
 		}
 		failing = err != nil
-		if !v.journal.settled() {
+		if !v.journal.settled() || !v.changesSettled() {
 			v.wakeCheckpoint()
 		}
 	}

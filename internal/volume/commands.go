@@ -3,9 +3,6 @@ package volume
 import (
 	"cmp"
 	"context"
-	"errors"
-	"slices"
-	"syscall"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
@@ -13,71 +10,51 @@ import (
 
 // This file holds the commands that work on a file or a whole tree.
 
-// Walk calls visit for each regular file at or below n, with its path below n. A file with several names comes once.
-func (v *Volume) Walk(ctx context.Context, n *Node, visit func(n *Node, path string, a Attr) error) error {
-	attr, err := v.GetAttr(n)
-	if err != nil {
-		return err
-	}
-	w := walker{v, ctx, visit, map[uint64]bool{}}
-	return w.walk(n, "", attr)
-}
-
-type walker struct {
-	*Volume
-	ctx    context.Context
-	visit  func(n *Node, path string, a Attr) error
-	linked map[uint64]bool
-}
-
-func (w walker) walk(n *Node, path string, attr Attr) error {
-	if err := w.ctx.Err(); err != nil {
-		return err
-	}
-	if attr.IsRegular() && !w.linked[attr.Ino] {
-		if attr.Nlink > 1 {
-			w.linked[attr.Ino] = true
-		}
-		return w.visit(n, path, attr)
-	} else if !attr.IsDir() {
-		return nil
-	}
-	entries, err := w.List(n)
-	if err != nil {
-		return err
-	}
-	// Inode order is close to the order on a disk.
-	slices.SortFunc(entries, func(a, b hdd.Entry) int { return cmp.Compare(a.Inode, b.Inode) })
-	for _, e := range entries {
-		if e.Type != 0 && e.Type != syscall.S_IFREG && e.Type != syscall.S_IFDIR {
-			continue
-		}
-		child, attr, err := w.Lookup(n, e.Name)
-		if err == nil {
-			err = w.walk(child, join(path, e.Name), attr)
-			w.Forget(child, 1)
-		}
-		// A file may go while the walk is under way.
-		if err != nil && !absent(err) && !errors.Is(err, blockcache.ErrStale) {
-			return err
-		}
-	}
-	return nil
-}
-
-// Warm brings a file or a tree into the cache. progress is told the bytes done so far, and may be nil.
+// Warm brings a file or a tree into the cache, with its names. progress is told the bytes done so far, and may be nil.
 func (v *Volume) Warm(ctx context.Context, n *Node, progress func(doneBytes int64)) error {
-	if err := v.loader.await(); err != nil {
-		return err
-	}
 	var done int64
-	err := v.Walk(ctx, n, func(n *Node, _ string, _ Attr) error {
-		return n.inode.file.Warm(ctx, func(bytes int64) {
+	return v.warm(ctx, n, func(in *inode) error {
+		if in.file == nil {
+			return nil
+		}
+		return in.file.Warm(ctx, func(bytes int64) {
 			if done += bytes; progress != nil {
 				progress(done)
 			}
 		})
 	})
+}
+
+// WarmNames is Warm without the data. progress is told the entries done so far, and may be nil.
+func (v *Volume) WarmNames(ctx context.Context, n *Node, progress func(entries int64)) error {
+	var done int64
+	return v.warm(ctx, n, func(*inode) error {
+		if done++; progress != nil {
+			progress(done)
+		}
+		return nil
+	})
+}
+
+func (v *Volume) warm(ctx context.Context, n *Node, also func(in *inode) error) error {
+	if err := v.loader.await(); err != nil {
+		return err
+	}
+	m := v.tree.Load()
+	err := v.walkAll(ctx, n, func(n *Node, _ string, _ Attr) error {
+		if m.trusting {
+			// A lookup that met the end of a change has left the entry unchecked.
+			if _, err := v.backingAttr(n.inode); err != nil {
+				return err
+			}
+		}
+		// A file whose attributes we may not read is still worth caching.
+		if err := v.learnExtras(m, n.inode, false); err != nil && !refused(err) {
+			return err
+		}
+		return also(n.inode)
+	})
+	v.flushTree(m, 0)
 	return cmp.Or(err, v.cache.Await(blockcache.AllChanges))
 }
 
@@ -98,8 +75,15 @@ func (v *Volume) Flush(ctx context.Context, n *Node, progress func(leftBytes int
 	if err := v.loader.await(); err != nil {
 		return err
 	}
+	upTo := v.changes.now()
 	err := v.cache.Drain(ctx, func(b blockcache.Backing) bool { return v.covers(n.inode, b) }, progress)
-	return cmp.Or(err, v.checkpoint(), v.standingLoss(n.inode), v.cache.Await(blockcache.AllChanges))
+	if err = cmp.Or(err, v.checkpoint(), v.standingLoss(n.inode), v.cache.Await(blockcache.AllChanges)); err != nil {
+		return err
+	}
+	// Backing can then sleep at once.
+	v.prune()
+	v.settleChanges(upTo)
+	return v.cache.Await(blockcache.AllChanges)
 }
 
 func (v *Volume) covers(top *inode, file blockcache.Backing) bool {
@@ -127,6 +111,7 @@ func (v *Volume) Pin(ctx context.Context, n *Node) error {
 	if err := v.setPinned(ctx, n, true); err != nil {
 		return err
 	}
+	v.flushTree(v.tree.Load(), bytes)
 	return v.Warm(ctx, n, nil)
 }
 
@@ -142,8 +127,10 @@ func (v *Volume) setPinned(ctx context.Context, n *Node, pinned bool) error {
 	if n.inode.isDir() {
 		v.pinDirectory(v.directoryIdentity(n.inode), pinned)
 	}
-	return v.Walk(ctx, n, func(file *Node, _ string, _ Attr) error {
-		if pinned {
+	return v.walkAll(ctx, n, func(file *Node, _ string, _ Attr) error {
+		if v.pinName(file.inode, pinned); file.inode.file == nil {
+			return nil
+		} else if pinned {
 			v.cache.Apply(blockcache.Tx{Pin: file.inode.file})
 		} else {
 			v.cache.Apply(blockcache.Tx{Unpin: file.inode.file})

@@ -43,7 +43,7 @@ func (v *Volume) WriteKeepingTimes(n *Node, p []byte, off int64) (int, error) {
 }
 
 func (v *Volume) write(n *Node, p []byte, off int64, how blockcache.WriteFlags) (done int, err error) {
-	err = v.modifyContent(n, int64(len(p)), func(flags blockcache.WriteFlags) error {
+	err = v.modifyContent(n, int64(len(p)), how, func(flags blockcache.WriteFlags) error {
 		if n.inode.quirks.Has(hdd.AppendOnly) {
 			how = blockcache.Direct // backing alone can tell an append, and sets the time
 		}
@@ -94,7 +94,7 @@ func (v *Volume) allocate(n *Node, mode uint32, off, length int64, how blockcach
 	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
 		takes = 0
 	}
-	err := v.modifyContent(n, takes, func(flags blockcache.WriteFlags) error {
+	err := v.modifyContent(n, takes, how, func(flags blockcache.WriteFlags) error {
 		return n.inode.file.Allocate(mode, off, length, flags|how)
 	})
 	if err == nil && mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
@@ -109,17 +109,38 @@ func (v *Volume) Find(n *Node, off int64, whence int) (int64, error) {
 	if err := n.inode.regular(); err != nil {
 		return 0, err
 	}
-	return n.inode.file.Find(off, whence)
+	in := n.inode
+	if !v.isMissing() && !v.needsNoSearch(in) {
+		return in.file.Find(off, whence)
+	}
+	// To call a hole data is always allowed.
+	size := in.file.Status().Size
+	if off < 0 || off >= size {
+		return 0, syscall.ENXIO
+	} else if whence == unix.SEEK_DATA {
+		return off, nil
+	}
+	return size, nil
+}
+
+// needsNoSearch reports a file whose holes are not worth waking backing for: it is known to have none, or it is all cached.
+func (v *Volume) needsNoSearch(in *inode) bool {
+	const sectorBytes = 512
+	v.mu.Lock()
+	_, unsettled := v.changes.inodes[in]
+	seen, trusted := in.lastSeen, v.opts.trusting() && !unsettled && in.current()
+	v.mu.Unlock()
+	return trusted && (seen.Sectors >= (seen.Size+sectorBytes-1)/sectorBytes || in.file.Counters().CachedBytes >= uint64(seen.Size))
 }
 
 // modifyContent is modify for a caller that has no pass yet.
-func (v *Volume) modifyContent(n *Node, bytes int64, change func(flags blockcache.WriteFlags) error) error {
+func (v *Volume) modifyContent(n *Node, bytes int64, how blockcache.WriteFlags, apply func(flags blockcache.WriteFlags) error) error {
 	p, err := v.enterToWrite(n.inode)
 	if err != nil {
 		return err
 	}
 	defer p.leave()
-	return v.modify(n, toContent, bytes, change)
+	return v.modify(n, toContent, bytes, how, apply)
 }
 
 // target is what a change to a regular file is made to.
@@ -130,8 +151,8 @@ const (
 	toTimes
 )
 
-// modify runs a change to a regular file that may need so many bytes of backing.
-func (v *Volume) modify(n *Node, what target, bytes int64, change func(flags blockcache.WriteFlags) error) error {
+// modify runs a change to a regular file that may need so many bytes of backing. how says whether the caller sets the times.
+func (v *Volume) modify(n *Node, what target, bytes int64, how blockcache.WriteFlags, apply func(flags blockcache.WriteFlags) error) error {
 	in := n.inode
 	if err := in.regular(); err != nil {
 		return err
@@ -140,10 +161,19 @@ func (v *Volume) modify(n *Node, what target, bytes int64, change func(flags blo
 	if err != nil {
 		return err
 	}
-	flags, err := v.admit(in, what)
-	if err != nil {
+	c := change{subjects: []*inode{in}, what: ofContent}
+	if how&blockcache.KeepMtime != 0 {
+		c.what = ofTimedContent
+	}
+	if err := c.begin(v); err != nil {
 		return err
 	}
+	flags, err := v.admit(in, what)
+	if err != nil {
+		c.release()
+		return err
+	}
+	defer c.end(nil) //nolint:errcheck // a write that fails may have been made in part
 	defer in.gate.RUnlock()
 	if v.opts.Cache.WritePolicy.Absorbs() {
 		fits, done := v.claimQuota(in, bytes)
@@ -155,5 +185,5 @@ func (v *Volume) modify(n *Node, what target, bytes int64, change func(flags blo
 	if what == toContent {
 		flags |= fromCopy
 	}
-	return change(flags)
+	return apply(flags)
 }

@@ -105,7 +105,7 @@ func (v *Volume) make(l link, caller Caller, access hdd.Access, mk func(dir hdd.
 			chowned, err = giveTo(caller, dir, h, &attr)
 		}
 		if err == nil {
-			in, err = v.enter(l, attr, nil)
+			in, err = v.enter(l, attr, sighting{})
 		}
 		if err != nil {
 			_ = h.Close()                                                  // nothing was written
@@ -140,17 +140,31 @@ func (v *Volume) Create(dir *Node, name string, perm uint32, caller Caller) (*No
 	if err := v.freePaths(); err != nil {
 		return nil, Attr{}, err
 	}
+	c := change{names: []link{l}}
+	if err := c.begin(v); err != nil {
+		return nil, Attr{}, err
+	}
 	in, attr, chowned, err := v.make(l, caller, hdd.ForWrite, func(dir hdd.Handle) (hdd.Handle, error) {
 		return dir.Create(name, masked(dir, perm&0o7777, caller))
 	})
-	if err != nil {
+	if err == nil {
+		v.created(l, in, attr, chowned)
+	}
+	if c.end(err) != nil {
 		return nil, Attr{}, err
 	}
-	v.created(l, in, attr, chowned)
-	if v.inPinnedTree(in) {
+	v.inheritPin(in)
+	return v.present(in, attr)
+}
+
+// inheritPin follows the making of a file.
+func (v *Volume) inheritPin(in *inode) {
+	if !v.inPinnedTree(in) {
+		return
+	}
+	if v.pinName(in, true); in.file != nil {
 		v.cache.Apply(blockcache.Tx{Pin: in.file})
 	}
-	return v.present(in, attr)
 }
 
 // Mkdir makes a directory.
@@ -159,7 +173,7 @@ func (v *Volume) Mkdir(dir *Node, name string, perm uint32, caller Caller) (*Nod
 		return dir.Mkdir(name, masked(dir, perm&0o7777, caller))
 	})
 	if err == nil {
-		made.searched.Store(true)
+		made.inode.searched.Store(true)
 	}
 	return made, attr, err
 }
@@ -190,6 +204,10 @@ func (v *Volume) makeUnlogged(l link, caller Caller, reason string, mk func(dir 
 	if err := v.awaitRemovals(); err != nil {
 		return nil, Attr{}, err
 	}
+	c := change{names: []link{l}, makesDir: reason == slowDirectory}
+	if err := c.begin(v); err != nil {
+		return nil, Attr{}, err
+	}
 	in, attr, chowned, err := v.make(l, caller, hdd.ForPath, func(dir hdd.Handle) (hdd.Handle, error) {
 		if err := mk(dir); err != nil {
 			return nil, err
@@ -197,12 +215,13 @@ func (v *Volume) makeUnlogged(l link, caller Caller, reason string, mk func(dir 
 		v.changedNames(reason, nil, l.dir)
 		return dir.Open(l.name, hdd.ForPath)
 	})
-	if err != nil {
-		return nil, Attr{}, err
-	}
-	if chowned {
+	if err == nil && chowned {
 		v.changedAttrs(in, attr, true)
 	}
+	if c.end(err) != nil {
+		return nil, Attr{}, err
+	}
+	v.inheritPin(in)
 	return v.present(in, attr)
 }
 
@@ -219,6 +238,20 @@ func (v *Volume) Link(n, dir *Node, name string) (*Node, Attr, error) {
 	}
 	v.awaitName(l)
 	var attr hdd.Attr
+	if err := (&change{names: []link{l}, subjects: []*inode{in}, links: true}).make(v, func() (err error) {
+		attr, err = v.link(in, l)
+		return err
+	}); err != nil {
+		return nil, Attr{}, err
+	}
+	shown, _ := in.show(attr)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	n.lookups++
+	return n, shown, nil
+}
+
+func (v *Volume) link(in *inode, l link) (attr hdd.Attr, err error) {
 	apply := func() error {
 		return in.touch(func() (hdd.Attr, error) {
 			attr, err = v.applyLink(in, l)
@@ -228,9 +261,9 @@ func (v *Volume) Link(n, dir *Node, name string) (*Node, Attr, error) {
 	err = errNotLoggable
 	if path, ok := v.pathOf(l); ok && v.journaling && in.file != nil && v.hasName(in) {
 		if _, err = l.stat(); err == nil {
-			return nil, Attr{}, syscall.EEXIST
+			return attr, syscall.EEXIST
 		} else if !errors.Is(err, syscall.ENOENT) {
-			return nil, Attr{}, err
+			return attr, err
 		}
 		err = v.logged([]edit{{inode: in, gain: path}}, []*inode{l.dir}, apply)
 	}
@@ -242,14 +275,10 @@ func (v *Volume) Link(n, dir *Node, name string) (*Node, Attr, error) {
 			v.changedNames(reasonFor(in), in, l.dir)
 		}
 	}
-	if err != nil {
-		return nil, Attr{}, err
+	if err == nil {
+		v.update(func(*[]*inode) { v.saw(in, attr, 0) })
 	}
-	shown, _ := in.show(attr)
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	n.lookups++
-	return n, shown, nil
+	return attr, err
 }
 
 func (v *Volume) hasName(in *inode) bool {

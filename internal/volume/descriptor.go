@@ -72,6 +72,7 @@ func (in *inode) eachName(try func(dir hdd.Handle, name string) (hdd.Attr, error
 	}
 	switch {
 	case !in.volume.isUnlinked(in):
+		in.volume.contradicted(in)
 		return hdd.Attr{}, hdd.ErrGone
 	case in.isDir():
 		return hdd.Attr{}, syscall.ENOENT

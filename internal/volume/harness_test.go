@@ -108,7 +108,7 @@ func (b *bench) create(path string, content []byte) *Node {
 
 // writeDirect bypasses the log.
 func (b *bench) writeDirect(n *Node, content []byte) {
-	require.NoError(b.t, b.modify(n, toContent, 0, func(blockcache.WriteFlags) error {
+	require.NoError(b.t, b.modify(n, toContent, 0, 0, func(blockcache.WriteFlags) error {
 		_, err := n.inode.file.Write(content, 0, blockcache.Direct)
 		return err
 	}))

@@ -13,6 +13,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/volume/tree"
 )
 
 // inode is one backing file or directory that is in use.
@@ -20,7 +21,9 @@ type inode struct {
 	volume   *Volume
 	identity hdd.Identity
 	kind     uint32
-	ino      uint64
+	// id is the inode's in the tree, or 0 while it has none. ino is the number that it shows. Only joinTree changes them.
+	id  tree.ID
+	ino uint64
 	// pathKeyed is set where identities do not survive a remount, so the cache knows the file by its path.
 	pathKeyed bool
 	quirks    hdd.Quirks
@@ -35,18 +38,31 @@ type inode struct {
 	// counted is set once backing has shown that it counts a path-keyed file's links.
 	counted    atomic.Bool
 	descriptor hdd.Descriptor
+	// searched is set once backing has made the directory, listed it or answered a lookup in it.
+	searched atomic.Bool
+	// exact is set once the directory is known to tell upper case from lower.
+	exact atomic.Bool
+	// pinnedName is set if a pin needs the inode's entry.
+	pinnedName atomic.Bool
+	// ctime is nil but for a regular file that we have changed.
+	ctime atomic.Pointer[ownCtime]
 
 	// entries is shared by lookups in a directory, and held by changes to it.
 	entries sync.RWMutex
 	// gate is shared by changes to a file's content, which need its record to stay.
 	gate sync.RWMutex
+	// recording keeps the copies of the inode that go to the tree in order.
+	recording sync.Mutex
 
 	// Guarded by Volume.mu.
 	// pathIdentity is what the cache knows a path-keyed file by.
 	pathIdentity hdd.Identity
 	lastSeen     hdd.Attr
-	links        []link
-	children     map[string]*inode
+	known        knowledge
+	// atName is what the last lookup found under a path-keyed inode's name.
+	atName   occupant
+	links    []link
+	children map[string]*inode
 	// refs counts nodes, children, the journal's holds and calls under way.
 	refs int
 	// node is the one that lookups give. nodes counts the superseded ones too.
@@ -80,6 +96,20 @@ type inode struct {
 	misnoted stamp
 }
 
+// occupant tells whether a name still denotes the same file, as far as an unstable identity can.
+type occupant struct {
+	identity hdd.Identity
+	size     int64
+	mtime    hdd.Time
+}
+
+func occupantOf(attr hdd.Attr) occupant {
+	if attr.IsRegular() {
+		return occupant{attr.ID, attr.Size, attr.Mtime}
+	}
+	return occupant{identity: attr.ID}
+}
+
 type link struct {
 	dir  *inode
 	name string
@@ -98,6 +128,14 @@ func inoOf(volume, inode uint64) uint64 {
 		return inode
 	}
 	return (volume*0x9e3779b97f4a7c15 ^ inode) | 1<<63
+}
+
+// inoOfBacking is for a file that has no ID. An unstable number is kept apart from the IDs, which such files show otherwise.
+func inoOfBacking(volume, inode uint64, stable bool) uint64 {
+	if !stable {
+		volume = ^volume
+	}
+	return inoOf(volume, inode)
 }
 
 // identityOfPath stands in for an identity that the file system cannot give.
@@ -127,15 +165,16 @@ func split(path string) (dir, name string) {
 
 func (v *Volume) newInode(attr hdd.Attr) *inode {
 	in := &inode{
-		volume: v, kind: attr.Mode & syscall.S_IFMT, ino: inoOf(attr.ID.Volume, attr.ID.Inode),
+		volume: v, kind: attr.Mode & syscall.S_IFMT, ino: inoOfBacking(attr.ID.Volume, attr.ID.Inode, attr.ID.Stable()),
 		pathKeyed: !attr.ID.Stable(), identity: attr.ID, lastSeen: attr, quirks: attr.Quirks,
+		atName: occupantOf(attr), known: knowledge{changedAt: v.changes.settledAt},
 		// The file may have been named, and then forgotten, a moment ago.
 		named: v.journal.now(),
 	}
 	// Linux writes back within about half a minute, and all that was before the mount was synced by it.
 	changed := time.Unix(attr.Ctime.Sec, int64(attr.Ctime.Nsec))
 	in.unproven = changed.After(v.started.Add(-10*time.Millisecond)) && v.opts.Cache.Now().Sub(changed) < time.Minute
-	v.inodes[attr.ID], in.descriptor.Owner = in, in
+	in.descriptor.Owner = in
 	return in
 }
 

@@ -124,6 +124,9 @@ func (v *Volume) Drift(n *Node) Drift {
 		return Drift{}
 	}
 	generation, edited := in.file.Edits()
+	if in.generations+generation == 0 {
+		return Drift{}
+	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	d := Drift{generation: generation, Pages: in.generations+generation > n.generation, Misdated: edited || n.misdated}

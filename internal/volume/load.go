@@ -134,7 +134,7 @@ func (v *Volume) outdate(in *inode) bool {
 func openEarly(opts Options, self owner, layout *blockcache.Layout, root hdd.Attr) *Volume {
 	glance, err := blockcache.Peek(opts.Store, opts.Cache.Policy)
 	// Whatever is wrong here is met again, and reported, by the ordinary way.
-	if err != nil || !glance.Settled || opts.Adopt || opts.Cache.Validate() != nil || self.owns(glance.Owner) != nil ||
+	if err != nil || !glance.Settled || opts.Adopt || opts.Exclusive || opts.Cache.Validate() != nil || self.owns(glance.Owner) != nil ||
 		glance.Layout.Bytes() < cmp.Or(opts.LoadBehindBytes, defaultLoadBehindBytes) ||
 		layout != nil && layout.Geometry != glance.Layout.Geometry {
 		return nil
@@ -281,8 +281,9 @@ func (v *Volume) takeOver(cache *blockcache.Cache) error {
 	}
 	passThrough := v.cache
 	v.cache = cache
-	if err := v.resume(); err != nil {
+	if err := v.resume(v.readTree()); err != nil {
 		v.cache = passThrough
+		v.tree.Store(nil)
 		// Recovery can be run again, and backing's errors pass. Giving up would for good refuse the changes that need the cache.
 		if errors.As(err, new(syscall.Errno)) && !cache.Status().Failed {
 			return fmt.Errorf("%w: %w", errUnsettled, err)

@@ -3,160 +3,185 @@ package volume
 import (
 	"errors"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
-	"github.com/hybridfs/hybridfs/internal/volume/scout"
+	"github.com/hybridfs/hybridfs/internal/volume/tree"
 )
 
-// NodeID numbers nodes. The root's is 1, and none is reused.
-type NodeID uint64
-
-// Node is a file as a caller knows it. Locks and pages belong to the node, so a file gets
-// a second one only when the first cannot follow an outside change. See Drift.
-type Node struct {
-	id       NodeID
-	inode    *inode
-	searched atomic.Bool
-	// refused is set once the log has told of a write that backing refused.
-	refused atomic.Bool
-
-	// Guarded by Volume.mu.
-	lookups uint64
-	view
-	strays *strayWrites
-}
-
-// ID returns the node's number.
-func (n *Node) ID() NodeID { return n.id }
-
-// Searched reports whether backing has made the directory, listed it or answered a lookup in it.
-func (n *Node) Searched() bool { return n.searched.Load() }
-
-// Attr is a file's attributes, with dirty data accounted for.
-type Attr struct {
-	hdd.Attr
-	// Ino is the inode number to show.
-	Ino uint64
-}
-
-// Root returns the top directory.
-func (v *Volume) Root() *Node { return v.Node(1) }
-
-// Node returns nil for an id that has been forgotten.
-func (v *Volume) Node(id NodeID) *Node {
-	v.nodesMu.RLock()
-	defer v.nodesMu.RUnlock()
-	return v.nodes[id]
-}
-
-// Nodes returns the regular files that have not been forgotten.
-func (v *Volume) Nodes() []NodeID {
-	defer v.loader.enter().leave()
-	v.nodesMu.RLock()
-	defer v.nodesMu.RUnlock()
-	var ids []NodeID
-	for id, n := range v.nodes {
-		if n.inode.file != nil {
-			ids = append(ids, id)
-		}
-	}
-	return ids
-}
-
-// Path returns a name of the node, relative to the root.
-func (v *Volume) Path(n *Node) string { return n.inode.Name() }
-
-// nodeFor counts one lookup of the inode. The caller holds Volume.mu.
-func (v *Volume) nodeFor(in *inode, shown hdd.Attr, generation uint64) *Node {
-	if generation > in.proven {
-		in.unproven, in.proven = true, generation
-	}
-	if in.node == nil {
-		v.lastNode++
-		in.node = &Node{id: v.lastNode, inode: in, view: view{generation: generation, size: shown.Size, mtime: shown.Mtime}}
-		if in.file != nil {
-			in.file.CaughtUp(generation - in.generations)
-		}
-		in.refs++
-		in.nodes++
-		v.nodesMu.Lock()
-		v.nodes[in.node.id] = in.node
-		v.nodesMu.Unlock()
-	}
-	in.node.lookups++
-	return in.node
-}
-
-// Forget gives back count of the times that the node was returned.
-func (v *Volume) Forget(n *Node, count uint64) {
-	defer v.loader.enter().leave()
-	var unused bool
-	var strays *strayWrites
-	defer func() {
-		if strays.close(); unused {
-			v.letGo(n.inode)
-		}
-	}()
-	v.update(func(dead *[]*inode) {
-		if n.lookups == 0 || n.inode == v.root {
-			return
-		}
-		if n.lookups -= min(count, n.lookups); n.lookups > 0 {
-			return
-		}
-		v.nodesMu.Lock()
-		delete(v.nodes, n.id)
-		v.nodesMu.Unlock()
-		if n.inode.node == n {
-			n.inode.node = nil
-		}
-		n.inode.nodes--
-		unused, strays = n.inode.nodes == 0 && n.inode.unlinked, n.strays
-		v.unref(n.inode, dead)
-	})
-}
-
-// Lookup finds a name in backing.
+// Lookup finds a name.
 func (v *Volume) Lookup(dir *Node, name string) (*Node, Attr, error) {
 	defer v.loader.enter().leave()
 	dir.inode.entries.RLock()
 	defer dir.inode.entries.RUnlock()
-	in, attr, err := v.lookup(link{dir.inode, name})
-	dir.searched.Store(true)
+	in, attr, err := v.find(link{dir.inode, name})
 	if err != nil {
 		return nil, Attr{}, err
 	}
 	return v.present(in, attr)
 }
 
-// present trades a hold on the inode for a lookup of its node.
-func (v *Volume) present(in *inode, attr hdd.Attr) (*Node, Attr, error) {
-	shown, generation := in.show(attr)
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	n := v.nodeFor(in, shown.Attr, generation)
-	in.refs--
-	return n, shown, nil
+// Found is the outcome of one lookup.
+type Found struct {
+	Node *Node
+	Attr Attr
+	Err  error
 }
 
-func (in *inode) show(attr hdd.Attr) (Attr, uint64) {
-	var generation uint64
-	if in.file != nil {
-		attr, generation = in.file.Overlay(attr)
+// maxParallelLookups hides the round trips to a server.
+const maxParallelLookups = 16
+
+// LookupEach is Lookup for several names. A disk gets them in their order, and a server many at once.
+func (v *Volume) LookupEach(dir *Node, names []string) []Found {
+	defer v.loader.enter().leave()
+	dir.inode.entries.RLock()
+	defer dir.inode.entries.RUnlock()
+	found := make([]Found, len(names))
+	settle := func(i int, in *inode, attr hdd.Attr, err error) {
+		if found[i].Err = err; err == nil {
+			found[i].Node, found[i].Attr, _ = v.present(in, attr)
+		}
 	}
-	return Attr{attr, in.ino}, in.generations + generation
+	type question struct {
+		index int
+		old   tree.Entry
+	}
+	var open []question
+	for i, name := range names {
+		l, began := link{dir.inode, name}, v.changes.now()
+		old := v.tree.Load().entryAt(l)
+		if in, attr, known := v.recall(l, &old, began, true); known {
+			settle(i, in, attr, absentIf(in == nil))
+		} else {
+			open = append(open, question{i, old})
+		}
+	}
+	var next atomic.Int64
+	work := func() {
+		for i := next.Add(1) - 1; i < int64(len(open)); i = next.Add(1) - 1 {
+			in, attr, err := v.findInBacking(link{dir.inode, names[open[i].index]}, &open[i].old)
+			settle(open[i].index, in, attr, err)
+		}
+	}
+	var others sync.WaitGroup
+	for i := 1; i < min(len(open), maxParallelLookups) && dir.inode.isRemote() && !v.opts.Cache.Manual; i++ {
+		others.Go(work)
+	}
+	work()
+	others.Wait()
+	return found
+}
+
+func absentIf(missing bool) error {
+	if missing {
+		return syscall.ENOENT
+	}
+	return nil
+}
+
+// find returns a held inode, from the tree if that is trusted, and else from backing. The caller holds the directory's entries.
+func (v *Volume) find(l link) (*inode, hdd.Attr, error) {
+	began := v.changes.now()
+	old := v.tree.Load().entryAt(l)
+	if in, attr, known := v.recall(l, &old, began, true); known {
+		return in, attr, absentIf(in == nil)
+	}
+	return v.findInBacking(l, &old)
+}
+
+// findInBacking goes by what the tree has, old, only while backing is missing.
+func (v *Volume) findInBacking(l link, old *tree.Entry) (*inode, hdd.Attr, error) {
+	if v.scout != nil && !l.dir.searched.Load() && !v.isMissing() {
+		defer v.scout.Searching(l.dir.Name())()
+	}
+	defer l.dir.searched.Store(true)
+	m := v.tree.Load()
+	v.mu.Lock()
+	canGuess := l.dir.children[l.name] != nil || m != nil && old.Era >= m.Usable && old.State != tree.Listed
+	v.mu.Unlock()
+	in, attr, err := v.lookupAfter(l, old, canGuess && v.mayGuess())
+	if v.guessing(err) {
+		if in, attr, known := v.recall(l, old, 0, false); known {
+			return in, attr, absentIf(in == nil)
+		}
+		in, attr, err = v.lookupAfter(l, old, false)
+	}
+	if err == nil && m != nil && v.opts.Exclusive {
+		// Backing is awake now, and may be asleep when the kernel asks for the ACL.
+		_ = v.learnExtras(m, in, true)
+	}
+	return in, attr, err
+}
+
+// recall answers a lookup without backing: with a held inode, or with nil for a name that does not exist.
+// e was read from the tree after began. With sure it gives only what is trusted, and otherwise all that is usable.
+func (v *Volume) recall(l link, e *tree.Entry, began tick, sure bool) (in *inode, attr hdd.Attr, known bool) {
+	m := v.tree.Load()
+	if sure && (m == nil || !m.trusting) {
+		return nil, attr, false
+	}
+	trusted := m != nil && m.trusts(e)
+	serves := trusted || !sure && m != nil && e.Era >= m.Usable
+	v.update(func(dead *[]*inode) {
+		if in = l.dir.children[l.name]; in == nil && serves && e.State == tree.Described {
+			in = v.revive(m, l, e, trusted && v.changes.settledAt <= began, sure, dead)
+		} else if in == nil {
+			known = serves && e.State == tree.Absent
+		} else if sure && !in.current() {
+			in = nil
+		}
+		if in != nil {
+			attr, known = in.lastSeen, true
+			in.refs++
+		}
+	})
+	if in != nil && sure && !trusted {
+		v.remember(in, l)
+	}
+	return in, attr, known
+}
+
+// revive returns the inode that an entry describes, and binds it. It returns nil if backing must be asked. It needs Volume.mu.
+func (v *Volume) revive(m *memory, l link, e *tree.Entry, trusted, sure bool, dead *[]*inode) *inode {
+	stable := e.Attr.ID.Stable()
+	in := v.inodes[e.Attr.ID]
+	if in != nil && !stable && in.id != e.ID {
+		in = nil // the number is from another mount of backing
+	}
+	switch {
+	case sure && !trusted, in != nil && (in.id != e.ID || l.dir.within(in) || sure && !in.current()):
+		return nil
+	case in == nil:
+		in = v.newInode(e.Attr)
+		v.openFile(in, l, e.Attr, nil)
+		in.inherit(m, *e)
+		in.unproven, in.known.checked = false, trusted
+		if stable || e.Numbered == m.Mount {
+			v.inodes[e.Attr.ID] = in
+		}
+	}
+	in.known.guessed = in.known.guessed || !trusted
+	v.bind(l, in, dead)
+	return in
 }
 
 // lookup returns a held inode that agrees with backing. The caller holds the directory's entries.
 func (v *Volume) lookup(l link) (*inode, hdd.Attr, error) {
+	old := v.tree.Load().entryAt(l)
+	return v.lookupAfter(l, &old, false)
+}
+
+// lookupAfter is lookup for a caller that has read the name's entry. See ask for canDoWithout.
+func (v *Volume) lookupAfter(l link, old *tree.Entry, canDoWithout bool) (*inode, hdd.Attr, error) {
 	for tries := 0; ; tries++ {
-		ghost := v.isGhost(l)
-		attr, err := l.stat()
+		ghost, began := v.isGhost(l), v.changes.now()
+		attr, err := ask(l.dir, canDoWithout, l.stat)
 		if errors.Is(err, syscall.ENOENT) {
 			v.vanished(l, nil)
+			v.rememberAbsent(l, old)
 		}
 		if err != nil {
 			return nil, attr, err
@@ -164,14 +189,18 @@ func (v *Volume) lookup(l link) (*inode, hdd.Attr, error) {
 		if ghost {
 			return nil, attr, syscall.ENOENT
 		}
-		in, err := v.enter(l, attr, nil)
-		if err != nil || in.file == nil {
-			return in, attr, err
+		in, err := v.enter(l, attr, sighting{old: *old, began: began})
+		if err != nil {
+			return nil, attr, err
 		}
-		if !in.pathKeyed {
-			v.dropLostNames(in, l)
+		if in.file != nil {
+			if !in.pathKeyed {
+				v.dropLostNames(in, l)
+			}
+			err = in.file.Revalidate(attr)
 		}
-		if err = in.file.Revalidate(attr); err == nil {
+		if err == nil {
+			v.confirm(in, l)
 			return in, attr, nil
 		}
 		stale := errors.Is(err, blockcache.ErrStale)
@@ -184,6 +213,27 @@ func (v *Volume) lookup(l link) (*inode, hdd.Attr, error) {
 		if !stale || tries > 0 {
 			return nil, attr, err
 		}
+	}
+}
+
+// confirm tells the tree of an inode that backing has just shown under a name.
+func (v *Volume) confirm(in *inode, found link) {
+	v.mu.Lock()
+	guessed, links := in.known.guessed, in.links
+	v.mu.Unlock()
+	if guessed && !slices.ContainsFunc(links, func(l link) bool {
+		if l == found {
+			return false
+		}
+		attr, err := l.stat()
+		return err != nil || !in.is(attr)
+	}) {
+		v.update(func(*[]*inode) { in.known.guessed = false })
+	}
+	v.remember(in, found)
+	// The pin may be older than the entry.
+	if in.file != nil && !in.pinnedName.Load() && in.file.Status().Pinned {
+		v.pinName(in, true)
 	}
 }
 
@@ -235,14 +285,26 @@ func (v *Volume) known(l link, attr hdd.Attr) *inode {
 	return nil
 }
 
+// sighting says how a file was come by. All of it may be left out.
+type sighting struct {
+	// old is what the tree had under the name, and began is when the call on backing did.
+	old   tree.Entry
+	began tick
+	// recovered is the engine's file for it, if that is open already.
+	recovered *blockcache.File
+}
+
 // enter records that l denotes the file that attr describes, and returns its inode, held.
-// recovered is the engine's file for it, if that is open already.
-func (v *Volume) enter(l link, attr hdd.Attr, recovered *blockcache.File) (*inode, error) {
+func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
 	v.mu.Lock()
 	in, old := v.known(l, attr), l.dir.children[l.name]
 	v.mu.Unlock()
 	if old != nil && old != in {
 		v.vanished(l, in)
+	}
+	m := v.tree.Load()
+	if m != nil {
+		s.old = m.predecessor(s.old, attr)
 	}
 	var err error
 	var reopen bool
@@ -254,17 +316,19 @@ func (v *Volume) enter(l link, attr hdd.Attr, recovered *blockcache.File) (*inod
 		}
 		if in == nil {
 			in = v.newInode(attr)
-			v.openFile(in, l, attr, recovered)
+			v.inodes[attr.ID] = in
+			if v.openFile(in, l, attr, s.recovered); m != nil {
+				in.inherit(m, s.old)
+			}
 		}
 		if in.pathKeyed {
 			// The name may now denote another file than the one that is open.
-			last := in.lastSeen
-			reopen = last.ID != attr.ID || in.file != nil && (last.Size != attr.Size || last.Mtime != attr.Mtime)
+			reopen, in.atName = in.atName != occupantOf(attr), occupantOf(attr)
 			in.counted.CompareAndSwap(false, attr.Nlink > 1)
 		}
-		in.lastSeen = attr
 		in.refs++
 		v.bind(l, in, dead)
+		v.saw(in, attr, s.began)
 	})
 	if err != nil {
 		return nil, err
@@ -344,58 +408,4 @@ func (v *Volume) renameInCache(inodes ...*inode) {
 	if moves != nil {
 		v.cache.Apply(blockcache.Tx{Moves: moves})
 	}
-}
-
-// List returns a directory's entries, without "." and "..".
-func (v *Volume) List(dir *Node) (entries []hdd.Entry, err error) {
-	in := dir.inode
-	err = in.listing(func(h hdd.Handle) error {
-		entries, err = h.List()
-		return err
-	})
-	entries = slices.DeleteFunc(entries, func(e hdd.Entry) bool { return v.isGhost(link{in, e.Name}) })
-	dir.searched.Store(true)
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	for i, e := range entries {
-		if child := in.children[e.Name]; child != nil && (child.pathKeyed || child.identity.Volume != in.identity.Volume) {
-			entries[i].Inode = child.ino
-		} else {
-			entries[i].Inode = inoOf(in.identity.Volume, e.Inode)
-		}
-	}
-	return entries, err
-}
-
-// listing runs do with a handle that can list the directory. sshfs cannot rewind one, so there each is used once.
-func (in *inode) listing(do func(h hdd.Handle) error) error {
-	if !in.pathKeyed {
-		return in.use(hdd.ForRead, do)
-	}
-	return in.use(hdd.ForPath, func(dir hdd.Handle) error {
-		h, err := dir.Open(".", hdd.ForRead)
-		if err != nil {
-			return err
-		}
-		return errors.Join(do(h), h.Close())
-	})
-}
-
-// Scout returns a scout of backing, or nil where identities are unstable: such file
-// systems may keep no listing, so that reading one ahead would read it twice.
-func (v *Volume) Scout(order scout.Order) *scout.Scout {
-	if v.root.pathKeyed {
-		return nil
-	}
-	return scout.New(v.opts.Disk.Root(), order)
-}
-
-// ParentIno is the inode number of "..".
-func (v *Volume) ParentIno(dir *Node) uint64 {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if in := dir.inode; len(in.links) > 0 {
-		return in.links[0].dir.ino
-	}
-	return dir.inode.ino
 }

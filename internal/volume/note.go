@@ -25,6 +25,9 @@ const (
 	kindFile      noteKind = 1
 	kindPin       noteKind = 2
 	kindLandmarks noteKind = 3
+	// The kind is followed by a tree.Summary, or a tree.Doubt.
+	kindSummary noteKind = 4
+	kindDoubt   noteKind = 5
 )
 
 type noteFlags uint8
@@ -198,11 +201,11 @@ func isLocal(path string) bool {
 	return true
 }
 
-// decodeNote fills in only the identity for a pin, and nothing for landmarks.
+// decodeNote fills in only the identity for a pin, and nothing for the kinds that have decoders of their own.
 func decodeNote(text []byte) (noteKind, fileNote, error) {
 	r := noteReader{rest: text}
 	kind := noteKind(r.upTo(math.MaxUint8))
-	if kind == kindLandmarks {
+	if kind == kindLandmarks || kind == kindSummary || kind == kindDoubt {
 		return kind, fileNote{}, nil
 	}
 	n := fileNote{identity: hdd.Identity{Volume: r.upTo(math.MaxUint64), Inode: r.upTo(math.MaxUint64), Birth: r.upTo(math.MaxUint64)}}

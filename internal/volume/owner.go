@@ -2,6 +2,7 @@ package volume
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -30,6 +31,18 @@ func decodeOwner(p []byte) owner {
 	return owner{hdd.Identity{Inode: binary.LittleEndian.Uint64(p), Birth: binary.LittleEndian.Uint64(p[8:])}, string(p[ownerPrefix:])}
 }
 
+// ErrOtherDirectory marks the refusal of a directory that the cache was not made for.
+var ErrOtherDirectory = errors.New("the cache was made for another directory")
+
+// strangerError is ErrOtherDirectory in words of its own.
+type strangerError struct{ error }
+
+func (strangerError) Is(target error) bool { return target == ErrOtherDirectory }
+
+func otherDirectory(format string, args ...any) error {
+	return strangerError{fmt.Errorf(format, args...)}
+}
+
 // owns returns an error unless the cache was made for this directory.
 func (o owner) owns(encoded []byte) error {
 	made := decodeOwner(encoded)
@@ -41,8 +54,8 @@ func (o owner) owns(encoded []byte) error {
 		!o.identity.Stable() && !made.identity.Stable() && samePath:
 		return nil
 	case samePath:
-		return fmt.Errorf("the cache was made for another directory that was at %q; "+
+		return otherDirectory("the cache was made for another directory that was at %q; "+
 			"if its disk or share is not mounted, mount it; if this is a copy of it, run `hybridfs recover --adopt`; otherwise use a new cache", made.path)
 	}
-	return fmt.Errorf("the cache was made for another directory, %q; use a new cache for this one, or for a copy of that run `hybridfs recover --adopt`", made.path)
+	return otherDirectory("the cache was made for another directory, %q; use a new cache for this one, or for a copy of that run `hybridfs recover --adopt`", made.path)
 }

@@ -101,7 +101,7 @@ func (r *recovery) recognise() error {
 		}
 		stranger, sameNumber = f.anyPath(), sameNumber || len(f.at) > 0 && f.attr.ID.Inode == f.identity.Inode
 	}
-	if stranger == "" || !r.root.pathKeyed || r.opts.Adopt || len(r.revoked) > 0 {
+	if stranger == "" || !r.root.pathKeyed || r.opts.Adopt || r.logRevoked() {
 		return nil
 	}
 	present, unchanged, err := r.visitLandmarks()
@@ -121,7 +121,11 @@ func (r *recovery) takeLandmarks() {
 		return
 	}
 	// Without landmarks, the dirty files alone must vouch for the directory.
-	entries, _ := r.List(r.Root())
+	var entries []hdd.Entry
+	_ = r.root.listing(func(h hdd.Handle) (err error) {
+		entries, err = h.List()
+		return err
+	})
 	slices.SortFunc(entries, func(a, b hdd.Entry) int { return cmp.Compare(a.Name, b.Name) })
 	var list []landmark
 	for chunk := range slices.Chunk(entries, len(entries)/maxLandmarks+1) {

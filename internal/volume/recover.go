@@ -9,6 +9,7 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/volume/tree"
 )
 
 // recovery brings backing's names up to the log, and joins dirty files to them.
@@ -44,10 +45,12 @@ type foundFile struct {
 	differs bool
 	// held is set if our version can neither go to backing nor be set aside.
 	held bool
+	// entries lead from the root to the file, if it was found in the tree.
+	entries []tree.Entry
 }
 
-func (v *Volume) recover() error {
-	r := recovery{
+func (v *Volume) recover(m *memory) error {
+	r := &recovery{
 		Volume: v, owners: map[string]*foundFile{}, byIdentity: map[hdd.Identity]*foundFile{}, dirs: map[string]*inode{},
 		withheld: map[string]bool{},
 	}
@@ -56,7 +59,29 @@ func (v *Volume) recover() error {
 	if err != nil {
 		return err
 	}
+	if v.opts.Detached {
+		err = r.withoutBacking(m, strays)
+	} else {
+		err = r.withBacking(m, strays)
+	}
+	if err != nil {
+		return err
+	}
+	// The notes that were just replayed must not be replayed over what comes next.
+	if err := v.cache.Await(blockcache.AllChanges); err != nil || len(r.files)+len(strays) == 0 {
+		return err
+	}
+	v.log.Info("recovered what the last mount left", "files_to_write_back", r.attached, "dirty_bytes", v.cache.Status().Owed,
+		"names_replayed", r.replayed, "conflicts", r.setAside)
+	return nil
+}
+
+func (r *recovery) withBacking(m *memory, strays []*foundFile) error {
+	v := r.Volume
 	if err := r.survey(); err != nil {
+		return err
+	}
+	if err := v.beginTree(m); err != nil {
 		return err
 	}
 	steps := []func(*foundFile) error{r.yield, r.place, r.clear, r.restoreAttrs}
@@ -82,15 +107,7 @@ func (v *Volume) recover() error {
 			return fmt.Errorf("%q: %w", f.anyPath(), err)
 		}
 	}
-	if r.takeLandmarks(); len(r.files)+len(strays) == 0 {
-		return nil
-	}
-	// The notes that were just replayed must not be replayed over what comes next.
-	if err := v.cache.Await(blockcache.AllChanges); err != nil {
-		return err
-	}
-	v.log.Info("recovered what the last mount left", "files_to_write_back", r.attached, "dirty_bytes", v.cache.Status().Owed,
-		"names_replayed", r.replayed, "conflicts", r.setAside)
+	r.takeLandmarks()
 	return nil
 }
 
@@ -131,7 +148,7 @@ func (r *recovery) read() (strays []*foundFile, err error) {
 			r.pinned[note.identity] = n.ID
 		case kindLandmarks:
 			r.landmarks = landmarks{n.ID, decodeLandmarks(n.Value)}
-		default:
+		case kindFile:
 			byID[n.ID] = &foundFile{fileNote: note, id: n.ID}
 		}
 	}
@@ -163,7 +180,7 @@ func (r *recovery) link(path string) (link, error) {
 	if !known {
 		l, attr, found, err := r.stat(parent)
 		if found && attr.IsDir() {
-			dir, err = r.enter(l, attr, nil)
+			dir, err = r.enter(l, attr, sighting{})
 		}
 		if err != nil {
 			return link{}, err
@@ -333,7 +350,11 @@ func (r *recovery) reattach(f *foundFile) error {
 	} else if !found {
 		return syscall.ESTALE
 	}
-	in, err := r.enter(l, attr, f.file)
+	return r.reattachAt(f, l, attr)
+}
+
+func (r *recovery) reattachAt(f *foundFile, l link, attr hdd.Attr) error {
+	in, err := r.enter(l, attr, sighting{recovered: f.file})
 	if err != nil {
 		return err
 	}

@@ -203,6 +203,11 @@ func (v *Volume) remove(l link, call func(hdd.Handle, string) error, wantDir boo
 	} else if !in.isDir() && wantDir {
 		return syscall.ENOTDIR
 	}
+	return (&change{names: []link{l}, subjects: []*inode{in}}).make(v, func() error { return v.removeName(d, call) })
+}
+
+func (v *Volume) removeName(d *departure, call func(hdd.Handle, string) error) (err error) {
+	in, l := d.inode, d.link
 	apply := func() error {
 		return onceClosed(func(patience time.Duration) error { return d.remove(call, patience) })
 	}
@@ -211,11 +216,11 @@ func (v *Volume) remove(l link, call func(hdd.Handle, string) error, wantDir boo
 			return err
 		}
 	}
-	change := unloggedChange{reason: reasonFor(in), leaving: d, dirs: []*inode{l.dir}, apply: apply}
+	unlogged := unloggedChange{reason: reasonFor(in), leaving: d, dirs: []*inode{l.dir}, apply: apply}
 	if in.file != nil {
-		change.affected = []*inode{in}
+		unlogged.affected = []*inode{in}
 	}
-	if err = v.makeChange(change); err == nil && in.isDir() {
+	if err = v.makeChange(unlogged); err == nil && in.isDir() {
 		v.pinDirectory(in.identity, false)
 	}
 	return err

@@ -99,7 +99,8 @@ func (r rename) run(alone bool) (err error) {
 			return err
 		}
 	}
-	if err = r.move(alone); err == nil && secured && !r.logSuffices() {
+	c := change{names: []link{r.from, r.to}, subjects: []*inode{r.source, r.other, r.replaced()}, whiteout: r.flags&unix.RENAME_WHITEOUT != 0}
+	if err = c.make(r.Volume, func() error { return r.move(alone) }); err == nil && secured && !r.logSuffices() {
 		// The rename is made, so a failure here is left for the next barrier to meet.
 		_ = r.checkpoint()
 	}
@@ -141,15 +142,15 @@ func (r *rename) move(alone bool) error {
 	r.listPathKeyed(r.source, from)
 	r.listPathKeyed(r.other, to)
 	r.clearDestinations(newPath)
-	change := unloggedChange{reason: slowRename, newPath: newPath, leaving: r.target, moved: r.source, dirs: dirs, apply: r.apply}
+	unlogged := unloggedChange{reason: slowRename, newPath: newPath, leaving: r.target, moved: r.source, dirs: dirs, apply: r.apply}
 	if r.journaling {
-		change.affected = r.notedWithin(r.source, r.other, r.replaced())
-		defer r.release(append([]*inode(nil), change.affected...)...)
-		if len(change.affected) == 0 && reasonFor(r.source) == slowSpecial && r.other == nil {
-			change.reason = slowSpecial
+		unlogged.affected = r.notedWithin(r.source, r.other, r.replaced())
+		defer r.release(append([]*inode(nil), unlogged.affected...)...)
+		if len(unlogged.affected) == 0 && reasonFor(r.source) == slowSpecial && r.other == nil {
+			unlogged.reason = slowSpecial
 		}
 	}
-	if err := r.makeChange(change); err != nil {
+	if err := r.makeChange(unlogged); err != nil {
 		return err
 	}
 	if r.other != nil {

@@ -3,6 +3,8 @@ package volume
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/hybridfs/hybridfs/blockcache"
 )
@@ -43,24 +45,34 @@ func (d disk) RevokeFile(token string, id blockcache.ID) error {
 	return d.Revoke(filePart(id).of(token))
 }
 
-// carryRevocations precedes the cache's Start, which gives the log a new token.
-// What is revoked must stay so until recovery has replaced it.
-func (v *Volume) carryRevocations() error {
-	parts := []logPart{allNotes, filePart(blockcache.CleanBlocks)}
+// findRevocations precedes the cache's Start, which gives the log a new token.
+func (v *Volume) findRevocations() {
+	parts := []logPart{allNotes, treePart, filePart(blockcache.CleanBlocks)}
 	for _, n := range v.cache.Records() {
 		parts = append(parts, filePart(n.ID))
 	}
 	v.revoked = map[logPart]bool{}
 	for _, part := range parts {
-		if !v.opts.revoked(part.of(v.cache.Info().Token)) {
-			continue
+		if v.opts.revoked(part.of(v.cache.Info().Token)) {
+			v.revoked[part] = true
 		}
-		v.revoked[part] = true
+	}
+}
+
+// carryRevocations is findRevocations for a cache that is about to start. What is revoked must stay so until recovery has replaced it.
+func (v *Volume) carryRevocations() error {
+	v.findRevocations()
+	for _, part := range slices.Sorted(maps.Keys(v.revoked)) {
 		if err := v.opts.Revocations.Revoke(part.of(v.cache.Info().NextToken)); err != nil {
 			return fmt.Errorf("record that part of the log is out of date: %w", err)
 		}
 	}
 	return nil
+}
+
+// logRevoked reports whether more is revoked than the tree.
+func (v *Volume) logRevoked() bool {
+	return len(v.revoked) > 1 || len(v.revoked) == 1 && !v.revoked[treePart]
 }
 
 // reinstate follows the commit that has replaced all that was revoked.

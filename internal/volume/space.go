@@ -2,6 +2,8 @@ package volume
 
 import (
 	"context"
+	"errors"
+	"maps"
 	"math"
 	"sync"
 	"sync/atomic"
@@ -107,21 +109,61 @@ func (v *Volume) headroom(in *inode) int64 {
 	return (available - owed - owed/64 - min(spaceMargin, total/8)) / 2
 }
 
-func (in *inode) statfs() (space hdd.Space, err error) {
-	if in.identity.Volume == 0 {
-		in = in.volume.root
+// statfs gives what the inode's file system showed last if backing is missing.
+func (in *inode) statfs() (hdd.Space, error) {
+	last, known := in.lastSpace()
+	space, err := in.askSpace(known && in.volume.mayGuess())
+	if errors.Is(err, errMissing) {
+		return last, nil
 	}
-	err = in.use(hdd.ForPath, func(h hdd.Handle) error {
-		space, err = h.Statfs()
-		return err
-	})
 	return space, err
 }
 
-// Statfs counts dirty data as used.
-func (v *Volume) Statfs(n *Node) (hdd.Space, error) {
+func (in *inode) lastSpace() (space hdd.Space, known bool) {
+	m := in.volume.tree.Load()
+	if m == nil {
+		return space, false
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	space = m.spaces[in.identity.Volume]
+	return space, space != hdd.Space{}
+}
+
+func (m *memory) forgetNestedSpace() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	maps.DeleteFunc(m.spaces, func(volume uint64, _ hdd.Space) bool { return volume != 0 })
+}
+
+// askSpace asks backing. See ask for canDoWithout.
+func (in *inode) askSpace(canDoWithout bool) (hdd.Space, error) {
+	v := in.volume
+	if in.identity.Volume == 0 {
+		in = v.root
+	}
+	space, err := ask(in, canDoWithout, func() (space hdd.Space, err error) {
+		err = in.use(hdd.ForPath, func(h hdd.Handle) error {
+			space, err = h.Statfs()
+			return err
+		})
+		return space, err
+	})
+	if m := v.tree.Load(); m != nil && err == nil {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.spaces[in.identity.Volume] = space
+	}
+	return space, err
+}
+
+// Statfs counts dirty data as used. A mount that trusts the tree asks backing only while it is changing it.
+func (v *Volume) Statfs(n *Node) (space hdd.Space, err error) {
 	defer v.loader.enter().leave()
-	space, err := n.inode.statfs()
+	space, known := n.inode.lastSpace()
+	if !known || !v.opts.trusting() || !v.changesSettled() {
+		space, err = n.inode.statfs()
+	}
 	if err != nil || space.BlockSize <= 0 {
 		return space, err
 	}

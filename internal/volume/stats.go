@@ -23,6 +23,8 @@ type Stats struct {
 	SafeToRemove bool
 	// AtRisk names files whose write-back is failing.
 	AtRisk []string
+	// TreeBytes is what the tree takes on flash, and TreeEntries counts the names in it.
+	TreeBytes, TreeEntries uint64
 }
 
 // Stats returns the mount's figures.
@@ -33,6 +35,9 @@ func (v *Volume) Stats() Stats {
 		s.Layout, s.Failure = v.loader.layout, v.loader.failure()
 		s.Loading = s.Failure == nil
 		s.CapacityBytes = uint64(s.Layout.Capacity) * blockBytes
+	}
+	if m := v.tree.Load(); m != nil {
+		s.TreeBytes, s.TreeEntries = m.Size()
 	}
 	for _, stall := range slices.Concat(v.cache.AtRisk(maxListed)) {
 		s.AtRisk = append(s.AtRisk, stall.Backing.Name())

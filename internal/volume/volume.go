@@ -14,6 +14,8 @@ import (
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/flashdev"
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/volume/scout"
+	"github.com/hybridfs/hybridfs/internal/volume/tree"
 )
 
 // Options say what to open. The caller keeps Disk and Store, and closes them after the volume.
@@ -26,9 +28,15 @@ type Options struct {
 	CacheSize int64
 	Layout    *blockcache.Layout
 	Cache     blockcache.Config
-	// Revalidate is negative if nobody else changes backing.
+	// Revalidate is negative if nobody else changes backing while it is mounted.
 	Revalidate time.Duration
-	ReadOnly   bool
+	// Exclusive says that nobody else changes backing, between mounts either.
+	Exclusive bool
+	// Missing gives a channel that is closed while backing is away or hung. If it is nil, backing counts as always there.
+	Missing func() <-chan struct{}
+	// Detached says that Disk fails every call until the caller attaches a directory that Recognise has accepted.
+	Detached bool
+	ReadOnly bool
 	// MaxDescriptors bounds the idle handles. Write-back and a checkpoint may each pin half as many more.
 	MaxDescriptors int
 	// LoadBehindBytes is the size from which Open does not wait for a settled cache to load. 0 is 32 GiB.
@@ -65,11 +73,18 @@ type Volume struct {
 
 	kernel atomic.Pointer[Kernel]
 
-	loader  loader
-	journal journal
-	groups  syncGroups
-	space   spaceLedger
-	quotas  quotaLedger
+	// tree is nil until recovery has ended, and so also while the cache loads behind the mount.
+	tree atomic.Pointer[memory]
+	// scout may be nil.
+	scout *scout.Scout
+
+	changes  changes
+	readings readings
+	loader   loader
+	journal  journal
+	groups   syncGroups
+	space    spaceLedger
+	quotas   quotaLedger
 
 	mu       sync.Mutex
 	inodes   map[hdd.Identity]*inode
@@ -87,6 +102,10 @@ type Volume struct {
 	closed  atomic.Bool
 	// squashed is set once the log has told of errSquashed.
 	squashed atomic.Bool
+	// treeRevoked is set once the tree on a failed SSD can do no harm.
+	treeRevoked atomic.Bool
+	// guessedAt is when a request last got an answer that backing could not confirm.
+	guessedAt atomic.Pointer[time.Time]
 }
 
 // Open formats an empty store, or recovers the cache in it. Dirty data drains in the background.
@@ -97,15 +116,18 @@ func Open(opts Options) (*Volume, error) {
 	if opts.Cache.Now == nil {
 		opts.Cache.Now = time.Now
 	}
+	opts.Cache.VerifyMisses = opts.trusting()
+	layout, err := opts.layout()
+	if err != nil {
+		return nil, err
+	} else if opts.Detached {
+		return openDetached(opts, layout)
+	}
 	root, err := opts.Disk.Root().Stat()
 	if err != nil {
 		return nil, fmt.Errorf("read the backing directory: %w", err)
 	}
 	self := owner{root.ID, opts.BackingPath}
-	layout, err := opts.layout()
-	if err != nil {
-		return nil, err
-	}
 	if v := openEarly(opts, self, layout, root); v != nil {
 		return v, nil
 	}
@@ -174,9 +196,15 @@ func newVolume(opts Options, cache *blockcache.Cache, root hdd.Attr) *Volume {
 		descriptors: hdd.NewDescriptors(opts.MaxDescriptors),
 		inodes:      map[hdd.Identity]*inode{}, nodes: map[NodeID]*Node{},
 		pinned: map[hdd.Identity]blockcache.ID{}, slow: map[string]uint64{},
+		changes: changes{inodes: map[*inode]struct{}{}, doubts: map[tree.Doubt]*doubt{}, inDir: map[tree.ID]int{}},
 		journal: newJournal(), wake: make(chan struct{}, 1), stop: make(chan struct{}),
 	}
 	v.root = v.newInode(root)
+	v.inodes[root.ID] = v.root
+	// A file system without stable identities may keep no listing, so that reading one ahead would read it twice.
+	if !opts.Cache.Manual && !v.root.pathKeyed {
+		v.scout = scout.New(opts.Disk.Root(), func(name string) uint64 { return uint64(tree.OffsetOf(name)) })
+	}
 	v.Serve(Kernel{})
 	v.nodeFor(v.root, root, 0)
 	// The root lives for ever, whatever is forgotten.
@@ -191,10 +219,16 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 	if err := v.carryRevocations(); err != nil {
 		return nil, err
 	}
+	m := v.readTree()
+	if !opts.Detached {
+		if err := m.resembles(opts.Disk, root); err != nil {
+			return nil, err
+		}
+	}
 	if err := cache.Start(disk{v}); err != nil {
 		return nil, err
 	}
-	err := v.resume()
+	err := v.resume(m)
 	if err == nil && opts.Adopt {
 		if err = v.changeOwner(owner{root.ID, opts.BackingPath}); err != nil {
 			_ = cache.Close(false) // err says more
@@ -208,19 +242,27 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 	return v, nil
 }
 
-func (v *Volume) resume() error {
+func (v *Volume) resume(m *memory) error {
 	if v.revoked[filePart(blockcache.CleanBlocks)] {
 		if err := v.cache.Await(v.cache.Apply(blockcache.Tx{DropClean: true})); err != nil {
 			return fmt.Errorf("drop the blocks that are out of date: %w", err)
 		}
 	}
-	if err := v.recover(); err != nil {
+	if err := v.recover(m); err != nil {
 		return fmt.Errorf("recover the cache: %w", err)
 	}
 	if err := v.reinstate(); err != nil {
 		return err
 	}
+	v.joinTree(m)
+	v.doubtRecovered()
+	if err := v.cache.Await(blockcache.AllChanges); err != nil {
+		return err
+	}
 	v.cache.Resume()
+	if m.trusting && !v.opts.Detached && !v.loader.early.Load() {
+		v.confirmInodes(m)
+	}
 	v.settle()
 	return nil
 }
@@ -267,6 +309,10 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	close(v.stop)
 	_ = v.loader.await() // after a failure the pass-through cache is what is closed
 	v.running.Wait()
+	if v.scout != nil {
+		v.scout.Close()
+	}
+	upTo := v.changes.now()
 	err := v.cache.Drain(context.Background(), nil, progress)
 	if err != nil {
 		// One passing failure should not strand the data.
@@ -275,15 +321,16 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if err != nil {
 		err = v.describeLeftovers(err)
 	}
-	if syncErr := v.checkpoint(); err == nil && syncErr != nil {
-		err = fmt.Errorf("sync the backing directory: %w", syncErr)
+	if syncErr := v.checkpoint(); syncErr != nil {
+		err, upTo = cmp.Or(err, fmt.Errorf("sync the backing directory: %w", syncErr)), 0
 	}
 	err = cmp.Or(err, v.standingLoss(v.root))
 	// Notes can go only once the log knows that their files are clean.
 	if !v.cache.Status().Failed && v.cache.Await(blockcache.AllChanges) == nil {
 		v.prune()
+		v.settleChanges(upTo)
 	}
-	err = cmp.Or(err, v.cache.Close(v.journal.settled()))
+	err = cmp.Or(err, v.cache.Close(v.journal.settled() && !v.opts.Exclusive))
 	v.descriptors.CloseAll()
 	for _, n := range v.nodes {
 		n.strays.close()
