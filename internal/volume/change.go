@@ -69,6 +69,14 @@ const (
 	ofTimedContent
 )
 
+// scope is how much of its subjects' entries the change puts in doubt.
+func (c *change) scope() tree.Scope {
+	if c.what >= ofContent {
+		return tree.OfContent
+	}
+	return tree.OfAttributes
+}
+
 func (c *change) begin(v *Volume) error {
 	if c.what < ofContent {
 		if err := v.awaitPresence(); err != nil {
@@ -98,20 +106,20 @@ func (c *change) begin(v *Volume) error {
 		return err
 	}
 	if c.what < ofContent {
-		c.questionLinked(m)
+		c.voidLinked(m)
 	}
 	return nil
 }
 
-// questionLinked sees to it that a file's other names do not show its old attributes, also if it loses all that we know.
-func (c *change) questionLinked(m *memory) {
+// voidLinked sees to it that a file's other names do not show its old attributes, also if it loses all that we know.
+func (c *change) voidLinked(m *memory) {
 	for _, in := range c.subjects {
 		in.recording.Lock()
 		c.volume.mu.Lock()
 		seen := in.lastSeen
 		c.volume.mu.Unlock()
 		if isLinked(&seen) {
-			m.QuestionLinked(seen.ID, m.Usable)
+			m.VoidLinked(seen.ID)
 		}
 		in.recording.Unlock()
 	}
@@ -121,8 +129,9 @@ func (c *change) questionLinked(m *memory) {
 func (c *change) include(in *inode) {
 	k, unsettled := &in.known, c.volume.changes.inodes
 	k.changing++
-	if k.written = k.written || c.what >= ofContent; c.what < ofContent {
-		k.checked = false
+	k.checked, k.written = k.checked && c.what >= ofContent, k.written || c.what >= ofContent
+	if k.behind = true; slices.Contains(c.subjects, in) || !slices.ContainsFunc(c.names, func(l link) bool { return l.dir == in }) {
+		k.scope = max(k.scope, c.scope())
 	}
 	if _, listed := unsettled[in]; !listed && in.id != 0 && !in.unlinked {
 		unsettled[in] = struct{}{}

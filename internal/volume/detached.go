@@ -79,17 +79,18 @@ func (r *recovery) findInTree(m *memory, strays []*foundFile) error {
 	return nil
 }
 
-// along returns the entry of each name in a path. Only the last may be void, as a dirty file's is after a crash.
+// along returns the entry of each name in a path, if all are usable.
 func (m *memory) along(path string) (entries []tree.Entry, found bool) {
-	dir := tree.Entry{ID: tree.Root, Era: m.Usable}
+	dir := tree.Root
 	for name := range strings.SplitSeq(path, "/") {
-		if !dir.ID.IsDir() || dir.Era < m.Usable {
+		if !dir.IsDir() {
 			return nil, false
 		}
-		if dir = m.Get(tree.Key{Dir: dir.ID, Name: name}); dir.State != tree.Described {
+		e := m.Get(tree.Key{Dir: dir, Name: name})
+		if e.State != tree.Described || e.Era < m.Usable {
 			return nil, false
 		}
-		entries = append(entries, dir)
+		dir, entries = e.ID, append(entries, e)
 	}
 	return entries, true
 }

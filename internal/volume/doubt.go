@@ -35,9 +35,10 @@ func (c *change) wantedDoubts() (wanted []wantedDoubt) {
 		wanted = append(wanted, l.doubt(tree.OfName, !ofDir))
 		wanted = l.dir.appendDoubts(wanted, tree.OfTimes)
 	}
+	scope := c.scope()
 	for _, in := range c.subjects {
-		if wanted = in.appendDoubts(wanted, tree.OfAttributes); c.links {
-			wanted = append(wanted, wantedDoubt{Doubt: tree.DoubtLinked(in.lastSeen.ID)})
+		if wanted = in.appendDoubts(wanted, scope); c.links {
+			wanted = append(wanted, wantedDoubt{Doubt: tree.DoubtLinked(in.lastSeen.ID, scope)})
 		}
 	}
 	return wanted
@@ -65,7 +66,7 @@ func (in *inode) appendDoubts(wanted []wantedDoubt, scope tree.Scope) []wantedDo
 		return append(wanted, wantedDoubt{Doubt: tree.Key{}.Doubt(scope)})
 	}
 	if isLinked(&in.lastSeen) {
-		wanted = append(wanted, wantedDoubt{Doubt: tree.DoubtLinked(in.lastSeen.ID)})
+		wanted = append(wanted, wantedDoubt{Doubt: tree.DoubtLinked(in.lastSeen.ID, scope)})
 	}
 	// A file that loses one of two names has its entry under the other from then on.
 	for _, l := range in.links[:min(len(in.links), 2)] {

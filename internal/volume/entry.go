@@ -22,8 +22,14 @@ type knowledge struct {
 	// changing counts our changes under way, and changedAt is when the last one ended or was settled.
 	changing  int32
 	changedAt tick
-	// guarded is set while doubts in the log cover the inode's entry, and written once its content has changed under them.
-	guarded, written bool
+	// guarded is set while doubts in the log cover the inode's entry.
+	guarded bool
+	// written is set if backing may go on changing it after our call has returned.
+	written bool
+	// behind is set from a change until backing has shown its result.
+	behind bool
+	// scope is how much of the entry must stay in doubt until the inode is settled.
+	scope tree.Scope
 
 	generation uint32
 	extras     tree.Extras
@@ -128,7 +134,7 @@ func (v *Volume) saw(in *inode, attr hdd.Attr, began tick) {
 		in.ctime.Store(nil)
 		k.extras = tree.Extras{}
 	}
-	if *last, k.checked = attr, timely; attr.ID == in.identity && v.inodes[attr.ID] == nil && len(in.links) > 0 {
+	if *last, k.checked, k.behind = attr, timely, k.behind && !timely; attr.ID == in.identity && v.inodes[attr.ID] == nil && len(in.links) > 0 {
 		v.inodes[attr.ID] = in
 	}
 }
@@ -152,6 +158,8 @@ func (in *inode) entry(m *memory) tree.Entry {
 	}
 	if _, unsettled := in.volume.changes.inodes[in]; m.trusting && !unsettled && in.current() {
 		e.Era = m.Mount
+	} else if !unsettled && in.known.behind {
+		e.Era = 0
 	}
 	if own := in.ownCtime(); own != nil {
 		e.Ctime = own.time

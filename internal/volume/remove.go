@@ -135,7 +135,7 @@ func (d *departure) made(dead *[]*inode) {
 		in.unlinked, in.kept = true, d.held || d.preserved
 		v.retire(in, dead)
 		if d.held && in.file != nil && (in.pathKeyed || in.quirks.Has(hdd.OpenKeepsName)) {
-			v.ghosts = append(v.ghosts, ghost{d.link, in})
+			v.ghosts, d.dir.known.written = append(v.ghosts, ghost{d.link, in}), true
 		}
 	}
 }

@@ -40,9 +40,30 @@ func (v *Volume) settleChanges(upTo tick) {
 		_, _ = v.root.askSpace(true) // after an error the old figures stay
 		m.forgetNestedSpace()
 	}
+	v.narrowDoubts()
 	v.flushTree(m, 0)
 	v.renewDoubts(upTo)
 }
+
+// narrowDoubts lets a later mount serve the files that await write-back without backing.
+func (v *Volume) narrowDoubts() {
+	var narrowed []*inode
+	v.mu.Lock()
+	for in := range v.changes.inodes {
+		if k := &in.known; v.opts.Exclusive && in.file != nil && k.checked && !k.guessed && k.scope > tree.OfContent {
+			k.scope, narrowed = tree.OfContent, append(narrowed, in)
+			in.refs++
+		}
+	}
+	v.mu.Unlock()
+	slices.SortFunc(narrowed, byID)
+	for _, in := range narrowed {
+		v.remember(in)
+	}
+	v.release(narrowed...)
+}
+
+func byID(a, b *inode) int { return cmp.Compare(a.id, b.id) }
 
 // dueInodes returns, held, those of which backing has all changes durably.
 func (v *Volume) dueInodes(upTo tick) (due []*inode) {
@@ -51,13 +72,19 @@ func (v *Volume) dueInodes(upTo tick) (due []*inode) {
 	defer j.mu.Unlock()
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	// A directory changes once more when a removed file in it is closed.
+	v.ghosts = slices.DeleteFunc(v.ghosts, func(g ghost) bool { return !v.descriptors.IsOpen(&g.inode.descriptor) })
+	haunted := map[*inode]bool{}
+	for _, g := range v.ghosts {
+		haunted[g.dir] = true
+	}
 	for in := range v.changes.inodes {
-		if _, unsynced := j.unsynced[in]; in.isQuietSince(upTo) && in.record == nil && !unsynced {
+		if _, unsynced := j.unsynced[in]; in.isQuietSince(upTo) && in.record == nil && !unsynced && !haunted[in] {
 			in.refs++
 			due = append(due, in)
 		}
 	}
-	slices.SortFunc(due, func(a, b *inode) int { return cmp.Compare(a.id, b.id) })
+	slices.SortFunc(due, byID)
 	return due
 }
 
@@ -91,7 +118,8 @@ func (v *Volume) settleInode(m *memory, in *inode, upTo tick) {
 		k := &in.known
 		// A look that began before now may show the file as it was before write-back.
 		all.settledAt = all.tick()
-		k.checked, k.guarded, k.written, k.changedAt = k.checked && known, false, false, all.settledAt
+		k.checked, k.changedAt = k.checked && known, all.settledAt
+		k.guarded, k.written, k.scope = false, false, tree.OfTimes
 		delete(all.inodes, in)
 		v.unref(in, dead)
 	})
@@ -137,9 +165,8 @@ func (v *Volume) heldDoubts() map[tree.Doubt]bool {
 		if !v.opts.Exclusive {
 			wanted = append(wanted, wantedDoubt{Doubt: doubtOfEverything})
 			break
-		} else if in.file != nil {
-			wanted = in.appendDoubts(wanted, tree.OfAttributes)
 		}
+		wanted = in.appendDoubts(wanted, in.known.scope)
 	}
 	v.mu.Unlock()
 	beside := map[tree.Doubt]int{}
@@ -170,6 +197,9 @@ func (v *Volume) doubtRecovered() {
 		_ = c.end(nil)
 	}
 	v.renewDoubts(0)
+	for _, r := range records {
+		v.remember(r.inode, r.inode.knownLinks()...)
+	}
 }
 
 // changesSettled reports that settleChanges has nothing to do.

@@ -24,6 +24,8 @@ type memory struct {
 	generation uint32
 	// left holds the records of the doubts that the last mount left.
 	left []blockcache.ID
+	// ofContent holds those of them that beginTree is still to void.
+	ofContent []tree.Doubt
 
 	mu sync.Mutex
 	// summaryID names the summary's record, and logged is its value.
@@ -50,7 +52,7 @@ func (m *memory) trusts(e *tree.Entry) bool {
 // trusting reports whether the user has said that nobody else changes backing.
 func (o *Options) trusting() bool { return o.Exclusive || o.Revalidate < 0 }
 
-// readTree finds the tree as the last mount left it, less what is in doubt. It writes nothing.
+// readTree finds the tree as the last mount left it, less all that is in doubt but the content of files. It writes nothing.
 func (v *Volume) readTree() *memory {
 	m := &memory{trusting: v.opts.trusting(), generation: rand.Uint32(), spaces: map[uint64]hdd.Space{}}
 	var last tree.Summary
@@ -79,7 +81,11 @@ func (v *Volume) readTree() *memory {
 	if m.Usable == last.Usable {
 		slices.SortFunc(doubts, tree.Doubt.Compare)
 		for _, d := range doubts {
-			m.Void(d, m.Usable)
+			if d.Scope == tree.OfContent {
+				m.ofContent = append(m.ofContent, d)
+			} else {
+				m.Void(d, m.Usable)
+			}
 		}
 	}
 	return m
@@ -87,6 +93,9 @@ func (v *Volume) readTree() *memory {
 
 // beginTree makes this mount's terms durable, before it changes backing or serves anything.
 func (v *Volume) beginTree(m *memory) error {
+	for _, d := range m.ofContent {
+		m.Void(d, m.Usable)
+	}
 	v.flushTree(m, 0)
 	settled := make([]blockcache.Record, len(m.left))
 	for i, id := range m.left {

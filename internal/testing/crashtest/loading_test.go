@@ -47,7 +47,7 @@ func (p loadPhase) scale(odds float64) float64 {
 
 // loadingBehind spreads the take-overs over the workloads, from the first operations to the unmount.
 func (s setup) loadingBehind(mostOps int) setup {
-	s.ops = min(s.ops, mostOps)
+	s.ops, s.exclusive = min(s.ops, mostOps), false // an exclusive mount waits for its cache
 	s.loadPace = max(s.ops/oneOf(rand.New(rand.NewPCG(s.seed, 6)), 2, 5, 5, 10), 1)
 	return s
 }

@@ -61,6 +61,7 @@ var operationKinds = []struct {
 	{(*worker).planWait, 1, false},
 	{(*worker).planSymlink, 2, false},
 	{(*worker).planXattr, 2, false},
+	{(*worker).planList, 3, false},
 }
 
 func (w *worker) syncing(t tag) *operation {

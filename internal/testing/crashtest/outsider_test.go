@@ -2,6 +2,7 @@ package crashtest
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
 // TestOutsidersKeepTheirChanges has someone rewrite or replace a file directly in
@@ -29,7 +31,7 @@ func TestOutsidersKeepTheirChanges(t *testing.T) {
 			if !o.choose() {
 				continue
 			}
-			if err := o.run(o.meddle, o.mount, o.judgeMount, o.unmount, o.judgeAside, func() error { return o.audit(o.judge) }); err != nil {
+			if err := o.run(o.meddle, o.mount, o.judgeMount, o.unmount, func() error { return o.audit(o.judge) }, o.judgeAside); err != nil {
 				return count, err
 			}
 			count++
@@ -37,6 +39,11 @@ func TestOutsidersKeepTheirChanges(t *testing.T) {
 		return count, nil
 	})
 }
+
+type noCopies struct{}
+
+func (noCopies) Name(volume.Name)   {}
+func (noCopies) Node(volume.NodeID) {}
 
 type outsider struct {
 	*session
@@ -94,7 +101,16 @@ func (o *outsider) meddle() error {
 	return errors.Join(unlinkErr, dir.Mknod(path.Base(name), regular|uint32(o.theirs), 0), o.machine.WriteFile(name, o.text), dir.Close())
 }
 
+// judgeMount has an exclusive mount refreshed first, since the user's word was wrong. Half of them are not looked at.
 func (o *outsider) judgeMount() error {
+	if o.exclusive && o.dice.IntN(2) == 0 {
+		return nil
+	} else if o.exclusive {
+		o.note("refresh", nil)
+		if err := o.volume.Refresh(context.Background(), o.volume.Root(), noCopies{}); err != nil {
+			return err
+		}
+	}
 	found, err := o.rounded(observeVolume(o.volume))
 	if err == nil {
 		err = o.judge(found)

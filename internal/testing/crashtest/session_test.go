@@ -1,6 +1,7 @@
 package crashtest
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -55,6 +56,8 @@ type session struct {
 	failedSyncs int
 	// phase is how far loading behind the mount has come.
 	phase loadPhase
+	// away is a copy of the image, mounted without its backing, or nil.
+	away *volume.Volume
 }
 
 func newSession(s setup, from image, seed uint64, odds float64) *session {
@@ -148,6 +151,12 @@ func (s *session) mount() error {
 	if err := s.checkSettledMark(); err != nil {
 		return err
 	}
+	if s.exclusive && s.crashes > 0 && !s.meddled && s.dice.IntN(2) == 0 {
+		var err error
+		if s.away, err = s.openDetached(s.machine.Kill()); err != nil {
+			return fmt.Errorf("mount without backing: %w", err)
+		}
+	}
 	opts := s.options(s.machine)
 	opts.SetAside, opts.Revocations = s.setAside, s
 	v, err := volume.Open(opts)
@@ -198,7 +207,10 @@ func (s *session) inspect() error {
 	s.note("read everything", nil)
 	found, err := s.rounded(observeVolume(s.volume))
 	if err == nil {
-		err = s.judgeCrash(found)
+		err = cmp.Or(s.judgeCrash(found), s.judgeTree())
+	}
+	if err == nil && s.away != nil {
+		err = s.judgeAway(s.away, found)
 	}
 	if err != nil {
 		return fmt.Errorf("after recovery: %w", err)

@@ -47,6 +47,7 @@ type setup struct {
 	layout      blockcache.Layout
 	backing     fake.Options
 	revalidate  time.Duration
+	exclusive   bool
 	descriptors int
 	ops         int
 	// kernelTimes has the caller set every mtime, as the kernel does with its write-back cache on.
@@ -96,6 +97,9 @@ func newSetup(t *testing.T, writes blockcache.WritePolicy, backing fake.Personal
 		}
 		s.weights = append(s.weights, kind.weight*scale)
 	}
+	if s.exclusive = rng.IntN(2) == 0; s.exclusive {
+		s.revalidate = -1
+	}
 	return s
 }
 
@@ -109,13 +113,16 @@ func (s setup) reconfigured(rng *rand.Rand) setup {
 		s.cache.WritePolicy = oneOf(rng, blockcache.Flush, blockcache.Persist, blockcache.Through, blockcache.Around)
 	}
 	s.layout.Containers += oneOf(rng, 0, 0, 2)
+	if s.exclusive = rng.IntN(2) == 0; s.exclusive {
+		s.revalidate = -1
+	}
 	return s
 }
 
 func (s setup) String() string {
-	return fmt.Sprintf("%v, %v, delay %v, stream %d, %d blocks in %d containers of %d pages, revalidate %v, %d descriptors, %+v",
+	return fmt.Sprintf("%v, %v, delay %v, stream %d, %d blocks in %d containers of %d pages, revalidate %v, exclusive %v, %d descriptors, %+v",
 		s.cache.WritePolicy, s.cache.Policy, s.cache.WritebackDelay, s.cache.StreamBytes,
-		s.layout.Capacity, s.layout.Containers, s.layout.Pages, s.revalidate, s.descriptors, s.backing)
+		s.layout.Capacity, s.layout.Containers, s.layout.Pages, s.revalidate, s.exclusive, s.descriptors, s.backing)
 }
 
 func (s setup) promises() bool { return s.cache.WritePolicy != blockcache.Unsafe }
@@ -126,7 +133,7 @@ func (s setup) options(m *fake.Machine) volume.Options {
 	opts := volume.Options{
 		Disk: m.Disk(), BackingPath: "/backing", Store: m.Store(),
 		CacheSize: s.layout.Bytes(), Layout: &s.layout, Cache: cache,
-		Revalidate: s.revalidate, MaxDescriptors: s.descriptors,
+		Revalidate: s.revalidate, Exclusive: s.exclusive, MaxDescriptors: s.descriptors,
 	}
 	if s.loadPace > 0 {
 		opts.LoadBehindBytes = 1

@@ -12,12 +12,14 @@ type Doubt struct {
 	at    position
 }
 
-// Scope says which facts. Of the first three, each covers those before it.
+// Scope says which facts. Of the first four, each covers those before it.
 type Scope uint8
 
 const (
 	// OfTimes is a directory's times, size and link count. It can still be searched.
 	OfTimes Scope = iota
+	// OfContent is a regular file's size and times too.
+	OfContent
 	// OfAttributes is all of an entry but that its name exists.
 	OfAttributes
 	// OfName is an entry, and whether there is one.
@@ -38,9 +40,9 @@ func (k Key) Doubt(scope Scope) Doubt {
 }
 
 // DoubtLinked is about the entry that a file's names share.
-func DoubtLinked(identity hdd.Identity) Doubt {
+func DoubtLinked(identity hdd.Identity, scope Scope) Doubt {
 	at, _ := linkKey(identity)
-	return Doubt{OfAttributes, at}
+	return Doubt{scope, at}
 }
 
 // Dir is the directory whose entries are in doubt, or 0.

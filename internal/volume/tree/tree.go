@@ -219,15 +219,15 @@ func (t *Tree) putLinked(e Entry) {
 	t.edit(at, func(l *leaf) bool { return l.put(record{at, name, e.encode(), e.Pinned}) })
 }
 
-// QuestionLinked lowers what is known of a file with several names to an era, under all of them.
-func (t *Tree) QuestionLinked(identity hdd.Identity, era Era) {
+// VoidLinked strikes out what is known of a file with several names, under all of them.
+func (t *Tree) VoidLinked(identity hdd.Identity) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	at, name := linkKey(identity)
 	t.edit(at, func(l *leaf) bool {
 		r, ok := l.get(at, name)
 		e := decodeEntry(r.value)
-		e.Era = min(e.Era, era)
+		e.Era = 0
 		return ok && l.put(record{at, name, e.encode(), r.pinned})
 	})
 }
