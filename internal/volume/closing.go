@@ -199,3 +199,13 @@ func (v *Volume) letGo(in *inode) {
 	in.kept = false
 	v.ghosts = slices.DeleteFunc(v.ghosts, func(g ghost) bool { return g.inode == in && !v.descriptors.IsOpen(&in.descriptor) })
 }
+
+// letGhostsGo ends the last changes to their directories, once no program is left.
+func (v *Volume) letGhostsGo() {
+	v.mu.Lock()
+	ghosts := slices.Clone(v.ghosts)
+	v.mu.Unlock()
+	for _, g := range ghosts {
+		v.letGo(g.inode)
+	}
+}

@@ -91,8 +91,9 @@ func (r refresher) inode(in *inode) (err error) {
 	if node != nil {
 		r.outdated.Node(node.id)
 	}
-	// Inode order is close to the order on a disk.
-	slices.SortFunc(list, func(a, b tree.Name) int { return cmp.Compare(a.Inode, b.Inode) })
+	for window := range slices.Chunk(list, walkWindow) {
+		slices.SortFunc(window, func(a, b tree.Name) int { return inDiskOrder(a.Entry, b.Entry) })
+	}
 	for i := 0; i < len(list) && err == nil; i++ {
 		delete(unlisted, list[i].Name)
 		err = r.name(link{in, list[i].Name})

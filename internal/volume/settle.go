@@ -200,6 +200,7 @@ func (v *Volume) doubtRecovered() {
 	for _, r := range records {
 		v.remember(r.inode, r.inode.knownLinks()...)
 	}
+	v.flushTree(v.tree.Load(), 0)
 }
 
 // changesSettled reports that settleChanges has nothing to do.

@@ -321,6 +321,7 @@ func (v *Volume) Close(progress func(leftBytes int64)) error {
 	if err != nil {
 		err = v.describeLeftovers(err)
 	}
+	v.letGhostsGo()
 	if syncErr := v.checkpoint(); syncErr != nil {
 		err, upTo = cmp.Or(err, fmt.Errorf("sync the backing directory: %w", syncErr)), 0
 	}

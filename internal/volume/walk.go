@@ -9,10 +9,15 @@ import (
 
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/volume/tree"
 )
 
-// walkBatch is how many names a walk looks up at once.
-const walkBatch = 64
+const (
+	// walkWindow is how many names of a listing a walk puts in the disk's order. More would have it jump between too many leaves.
+	walkWindow = 1 << 15
+	// walkBatch is how many of those it looks up at once.
+	walkBatch = 64
+)
 
 type visitor = func(n *Node, path string, a Attr) error
 
@@ -57,22 +62,28 @@ func (w walker) walk(n *Node, path string, attr Attr) error {
 	if !attr.IsDir() {
 		return nil
 	}
-	entries, err := w.List(n)
-	if err != nil {
-		return err
-	}
-	entries = slices.DeleteFunc(entries, func(e hdd.Entry) bool {
-		return !w.everyKind && e.Type != 0 && e.Type != syscall.S_IFREG && e.Type != syscall.S_IFDIR
-	})
-	// Inode order is close to the order on a disk.
-	slices.SortFunc(entries, func(a, b hdd.Entry) int { return cmp.Compare(a.Inode, b.Inode) })
-	for batch := range slices.Chunk(entries, walkBatch) {
-		if err := w.walkBatch(n, path, batch); err != nil {
+	for after := tree.Start; ; {
+		var entries []hdd.Entry
+		last := after
+		if _, err := w.ReadDir(n, after, func(e DirEntry) bool {
+			if after = e.Offset; w.everyKind || e.Type == 0 || e.Type == syscall.S_IFREG || e.Type == syscall.S_IFDIR {
+				entries = append(entries, e.Entry)
+			}
+			return len(entries) < walkWindow
+		}); err != nil || after == last {
 			return err
 		}
+		slices.SortFunc(entries, inDiskOrder)
+		for batch := range slices.Chunk(entries, walkBatch) {
+			if err := w.walkBatch(n, path, batch); err != nil {
+				return err
+			}
+		}
 	}
-	return nil
 }
+
+// inDiskOrder goes by inode number, which is close to it.
+func inDiskOrder(a, b hdd.Entry) int { return cmp.Compare(a.Inode, b.Inode) }
 
 func (w walker) walkBatch(dir *Node, path string, entries []hdd.Entry) (failure error) {
 	names := make([]string, len(entries))
