@@ -7,6 +7,7 @@ package stats
 import (
 	"encoding/json"
 	"strconv"
+	"time"
 )
 
 const (
@@ -134,6 +135,22 @@ const (
 
 // Missing reports whether backing is away or hung. An older daemon reports no state.
 func (s BackingState) Missing() bool { return s == BackingAway || s == BackingHung }
+
+// Wakeup is a call on backing that followed a long silence.
+type Wakeup struct {
+	Time      time.Time `json:"time"`
+	Operation string    `json:"operation"`
+	// Path is relative to backing, as it was when the daemon opened the file.
+	Path string `json:"path"`
+	Caller
+}
+
+// Caller is the process for which a call on backing was made.
+type Caller struct {
+	PID int `json:"pid"`
+	// Command is the process's name, or empty if it had ended.
+	Command string `json:"process"`
+}
 
 // Busy is the traffic of one file over some time.
 type Busy struct {

@@ -6,8 +6,11 @@
 // answer while no other waiting call does either. While backing is missing the
 // probe is repeated, so its return is noticed without any traffic.
 //
-// A call costs two atomic additions. While no call is under way and backing is
-// there, no timer runs and no probe is made. All is safe for concurrent use.
+// It also counts the calls, and remembers those that ended a long silence, which
+// are the ones that wake a disk.
+//
+// A call costs a few atomic operations and two readings of the clock. While no call is under
+// way and backing is there, no timer runs and no probe is made. All is safe for concurrent use.
 package presence
 
 import (
@@ -19,7 +22,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/control/stats"
 )
 
@@ -44,8 +46,10 @@ func SuggestsAbsence(err error) bool {
 
 // monitor judges backing by the calls that it is told of.
 type monitor struct {
-	root hdd.Handle // not watched
-	log  *slog.Logger
+	// probe fails only if backing is away. Its calls are not judged.
+	probe    func() error
+	log      *slog.Logger
+	activity activity
 	// schedule has tick called once, an interval from now.
 	schedule func()
 
@@ -58,6 +62,8 @@ type monitor struct {
 	// progressed is set when a call that had to wait succeeds.
 	progressed atomic.Bool
 	state      atomic.Value // of stats.BackingState; changed under mu
+	// missing is closed at the start of an outage and replaced at its end, under mu.
+	missing atomic.Pointer[chan struct{}]
 
 	mu      sync.Mutex
 	probing bool
@@ -69,9 +75,12 @@ type monitor struct {
 	closed          bool
 }
 
-func newMonitor(root hdd.Handle, log *slog.Logger) *monitor {
-	m := &monitor{root: root, log: log}
+func newMonitor(probe func() error, log *slog.Logger, state stats.BackingState) *monitor {
+	m := &monitor{probe: probe, log: log, missingSince: time.Now()}
+	m.activity.began = time.Now()
 	m.state.Store(stats.BackingOK)
+	m.missing.Store(new(make(chan struct{})))
+	m.publish(state)
 	m.schedule = func() { time.AfterFunc(tickInterval, m.tick) }
 	return m
 }
@@ -79,13 +88,18 @@ func newMonitor(root hdd.Handle, log *slog.Logger) *monitor {
 // State says what is known of backing. It never waits.
 func (m *monitor) State() stats.BackingState { return m.state.Load().(stats.BackingState) }
 
+// Missing returns a channel that is closed while backing is away or hung. Once
+// backing is back it returns a new one, so ask again for each wait. It never waits.
+func (m *monitor) Missing() <-chan struct{} { return *m.missing.Load() }
+
 // call is one call under way.
 type call struct {
 	monitor     *monitor
 	group, tick uint32
 }
 
-func (m *monitor) begin() call {
+func (m *monitor) begin(op string, on *handle, name string) call {
+	m.activity.begin(op, on, name)
 	c := call{m, m.current.Load(), m.ticks.Load()}
 	m.groups[c.group].Add(1)
 	m.keepTicking()
@@ -96,6 +110,7 @@ func (m *monitor) begin() call {
 func (c call) end(err error) error {
 	m := c.monitor
 	m.groups[c.group].Add(-1)
+	m.activity.end()
 	switch {
 	case err == nil && m.ticks.Load()-c.tick > 1:
 		m.progressed.Store(true)
@@ -170,18 +185,6 @@ func (m *monitor) startProbe() {
 	}()
 }
 
-// probe starts with statfs, which a network file system asks its server for,
-// and a local one answers without queueing for the disk.
-func (m *monitor) probe() error {
-	if _, err := m.root.Statfs(); SuggestsAbsence(err) {
-		return err
-	}
-	if _, err := m.root.Stat(); SuggestsAbsence(err) {
-		return err
-	}
-	return nil
-}
-
 // enter logs the start and the end of an outage. It needs mu.
 func (m *monitor) enter(state stats.BackingState, cause error) {
 	if m.closed {
@@ -199,7 +202,19 @@ func (m *monitor) enter(state stats.BackingState, cause error) {
 		m.missingSince = time.Now()
 		m.log.Warn("backing is away; what needs it fails until it returns, and dirty data stays in the cache", "error", cause)
 	}
+	m.publish(state)
+}
+
+// publish keeps Missing closed only while State is missing too. It needs mu.
+func (m *monitor) publish(state stats.BackingState) {
+	was := m.State()
+	if was.Missing() && !state.Missing() {
+		m.missing.Store(new(make(chan struct{})))
+	}
 	m.state.Store(state)
+	if !was.Missing() && state.Missing() {
+		close(*m.missing.Load())
+	}
 }
 
 func (m *monitor) close() {
