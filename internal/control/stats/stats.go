@@ -81,8 +81,17 @@ type Mount struct {
 	CacheDir      string `json:"cache_dir"`
 	Policy        string `json:"policy"`
 	WritePolicy   string `json:"write_policy"`
+	Exclusive     bool   `json:"exclusive"`
 	CapacityBytes uint64 `json:"capacity_bytes"`
 	PinnedBytes   uint64 `json:"pinned_bytes"`
+	// TreeBytes is what names and attributes take on flash, and TreeEntries how many are there.
+	TreeBytes   uint64 `json:"tree_bytes"`
+	TreeEntries uint64 `json:"tree_entries"`
+
+	BackingCalls uint64 `json:"backing_calls"`
+	// BackingWakeupCount counts them all. BackingWakeups holds the latest, oldest first.
+	BackingWakeupCount uint64   `json:"backing_wakeup_count"`
+	BackingWakeups     []Wakeup `json:"backing_wakeups"`
 
 	WriteHits       uint64            `json:"write_hits"`
 	WriteMisses     uint64            `json:"write_misses"`
@@ -116,6 +125,11 @@ type Mount struct {
 
 	Traffic
 	Process
+}
+
+// HideNames empties the lists that name files and processes, for a user who may not see them all.
+func (m *Mount) HideNames() {
+	m.FilesAtRisk, m.SetAside, m.BackingWakeups = []string{}, []string{}, []Wakeup{}
 }
 
 // Healthy is the Health of a mount whose devices both work.

@@ -33,6 +33,18 @@ func TestFieldIsPlainText(t *testing.T) {
 	assert.False(t, ok)
 }
 
+func TestHideNamesLeavesOnlyFigures(t *testing.T) {
+	m := Mount{FilesAtRisk: []string{"secret"}, SetAside: []string{"secret"}, BackingWakeupCount: 1, BackingWakeups: []Wakeup{{Path: "secret"}}}
+	m.HideNames()
+	object, err := json.Marshal(m)
+	require.NoError(t, err)
+	assert.NotContains(t, string(object), "secret")
+	for name, want := range map[string]string{"files_at_risk": "[]", "set_aside": "[]", "backing_wakeups": "[]", "backing_wakeup_count": "1"} {
+		got, _ := Field(object, name)
+		assert.Equal(t, want, string(got), name)
+	}
+}
+
 func TestBucketsIncludeTheirUpperBound(t *testing.T) {
 	for d, bucket := range map[time.Duration]int{
 		0: 0, Bound(0): 0, Bound(0) + 1: 1, Bound(5): 5, Bound(5) + 1: 6, time.Hour: buckets - 1,
