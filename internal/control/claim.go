@@ -2,11 +2,13 @@ package control
 
 import (
 	"crypto/rand"
+	"crypto/sha256"
 	"fmt"
 	"net"
 	"os"
 	"regexp"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -28,6 +30,23 @@ func ClaimOn(backing string) (Claim, error) {
 	}
 	return Claim{fmt.Sprintf("%s%x-%x/", addressPrefix, st.Dev, st.Ino), st.Uid}, nil
 }
+
+const pathPrefix = addressPrefix + "0-"
+
+// ClaimOnPath is for a directory that may be absent, and does not look at it. The path must be
+// resolved. It is no claim on the directory: that meets the daemons which came by other paths too.
+func ClaimOnPath(backing string) Claim {
+	// Containers can share their sockets, and each mean another directory by the same path.
+	namespace, _ := os.Readlink("/proc/self/ns/mnt")
+	sum := sha256.Sum256([]byte(namespace + backing))
+	return Claim{fmt.Sprintf("%s%x/", pathPrefix, sum[:16]), uint32(os.Geteuid())}
+}
+
+// OnPath reports whether the claim came from ClaimOnPath.
+func (c Claim) OnPath() bool { return strings.HasPrefix(c.prefix, pathPrefix) }
+
+// Check returns a TakenError if a daemon holds the claim, and does not take it.
+func (c Claim) Check() error { return c.checkRivals("") }
 
 // YieldsTo reports whether a daemon of that user keeps ours off the directory.
 // Anyone can pretend to be a daemon, so only we, root and the directory's owner count.

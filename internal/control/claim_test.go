@@ -1,6 +1,7 @@
 package control
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"os"
@@ -58,6 +59,23 @@ func TestAClaimIsALockOnTheDirectory(t *testing.T) {
 	require.NoError(t, err)
 	second.Close()
 	assert.NotEqual(t, first.Address(), second.Address())
+}
+
+func TestAPathIsClaimedApartFromItsDirectory(t *testing.T) {
+	dir := t.TempDir()
+	absent := ClaimOnPath(dir + "/absent")
+	require.NoError(t, absent.Check())
+	first, err := Listen(absent, func(context.Context, Request, func(Reply)) (Reply, error) { return Reply{Mounted: true}, nil })
+	require.NoError(t, err)
+	defer first.Close()
+	reply, err := Do(first.Address(), Request{Op: Status}, nil)
+	require.NoError(t, err)
+	assert.True(t, reply.Mounted)
+
+	require.NoError(t, os.Mkdir(dir+"/absent", 0o700))
+	assert.Equal(t, &TakenError{first.Address(), os.Getpid()}, ClaimOnPath(dir+"/absent").Check())
+	assert.NoError(t, claimOn(t, dir+"/absent").Check())
+	assert.NoError(t, ClaimOnPath(dir).Check())
 }
 
 func TestOfRacingClaimsAtMostOneWins(t *testing.T) {

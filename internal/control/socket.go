@@ -13,7 +13,8 @@ import (
 const addressPrefix = "@hybridfs/"
 
 // Address names a daemon's socket, as @hybridfs/DEVICE-INODE/USER-RANDOM: the
-// backing directory, and the user whom the daemon runs as.
+// backing directory, and the user whom the daemon runs as. A claim on a path has
+// the device 0, which no file system has, and a digest for the inode.
 type Address string
 
 var addressPattern = regexp.MustCompile(`^` + addressPrefix + `[0-9a-f]+-[0-9a-f]+/([0-9]+)-\w+$`)
