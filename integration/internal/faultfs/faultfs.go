@@ -58,6 +58,16 @@ func (f *FS) Hang() {
 	f.t.Cleanup(f.Heal)
 }
 
+// Freeze is a Hang in which a caller can be killed, as on NFS: no request is
+// even read. No other method may be called until thaw.
+func (f *FS) Freeze() (thaw func()) { return f.server.Freeze() }
+
+// Requests counts the calls for names, attributes and data that have arrived so far.
+func (f *FS) Requests() int {
+	f.t.Helper()
+	return f.number("requests")
+}
+
 // Away makes every call fail with EHOSTDOWN, as on a soft mount whose server is down.
 func (f *FS) Away() { f.server.Ask("away") }
 

@@ -17,6 +17,7 @@ type link struct {
 	hung    bool
 	refusal fuse.Status
 	waiting int
+	arrived int
 }
 
 func newLink(server fuse.RawFileSystem) *link {
@@ -38,8 +39,15 @@ func (l *link) stuck() int {
 	return l.waiting
 }
 
+func (l *link) requests() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.arrived
+}
+
 func (l *link) cross(request func() fuse.Status) fuse.Status {
 	l.mu.Lock()
+	l.arrived++
 	for l.waiting++; l.hung; {
 		l.changed.Wait()
 	}
@@ -82,6 +90,14 @@ func (l *link) StatFs(c cancel, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Sta
 
 func (l *link) GetXAttr(c cancel, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
 	return fetch(l, func() (uint32, fuse.Status) { return l.RawFileSystem.GetXAttr(c, in, name, dest) })
+}
+
+func (l *link) ListXAttr(c cancel, in *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
+	return fetch(l, func() (uint32, fuse.Status) { return l.RawFileSystem.ListXAttr(c, in, dest) })
+}
+
+func (l *link) Readlink(c cancel, in *fuse.InHeader) ([]byte, fuse.Status) {
+	return fetch(l, func() ([]byte, fuse.Status) { return l.RawFileSystem.Readlink(c, in) })
 }
 
 func (l *link) Mkdir(c cancel, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/hybridfs/hybridfs/integration/internal/harness"
 )
@@ -70,6 +71,8 @@ func (f *faulty) obey(words []string) (string, error) {
 		f.link.set(false, fuse.Status(syscall.EHOSTDOWN))
 	case "stuck":
 		return strconv.Itoa(f.link.stuck()), nil
+	case "requests":
+		return strconv.Itoa(f.link.requests()), nil
 	case "heal":
 		f.link.set(false, fuse.OK)
 		f.readError, f.writeError, f.stalled = fuse.OK, fuse.OK, ""
@@ -130,6 +133,12 @@ func (f *faulty) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 		return nil, status
 	}
 	return f.RawFileSystem.Read(cancel, in, buf)
+}
+
+// Statx keeps the loopback file system from describing a link's target in place of the link.
+func (f *faulty) Statx(cancel <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {
+	in.SxFlags |= unix.AT_SYMLINK_NOFOLLOW
+	return f.RawFileSystem.Statx(cancel, in, out)
 }
 
 // Writev declines, so that every write comes to Write.

@@ -2,19 +2,23 @@ package harness
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
 )
 
 // Server is a helper process that obeys commands, one a line, and answers each with a line.
 type Server struct {
 	t       *testing.T
+	process *os.Process
 	orders  io.Writer
 	answers *bufio.Reader
 }
@@ -34,9 +38,24 @@ func StartServer(t *testing.T, role string, args ...string) *Server {
 		defer time.AfterFunc(Patience(), func() { _ = cmd.Process.Kill() }).Stop()
 		require.NoError(t, cmd.Wait(), role)
 	})
-	s := &Server{t, orders, bufio.NewReader(answers)}
+	s := &Server{t, cmd.Process, orders, bufio.NewReader(answers)}
 	s.answer()
 	return s
+}
+
+// Freeze stops the process until thaw is called, or the test ends. It cannot be asked meanwhile.
+func (s *Server) Freeze() (thaw func()) {
+	s.t.Helper()
+	thaw = func() { _ = s.process.Signal(syscall.SIGCONT) }
+	s.t.Cleanup(thaw)
+	require.NoError(s.t, s.process.Signal(syscall.SIGSTOP))
+	// The kernel reports the stop once every thread has taken part.
+	var err error = unix.EINTR
+	for errors.Is(err, unix.EINTR) {
+		err = unix.Waitid(unix.P_PID, s.process.Pid, new(unix.Siginfo), unix.WSTOPPED, nil)
+	}
+	require.NoError(s.t, err)
+	return thaw
 }
 
 // Ask gives a command and waits for the answer.
