@@ -46,6 +46,10 @@ type Config struct {
 	// Revalidate is how soon a fresh open sees a change made directly in backing,
 	// or Immediately, or Never. The default is 5 seconds.
 	Revalidate time.Duration
+	// Exclusive (--exclusive) is your word that backing changes only through this mount, also between
+	// mounts. What is cached is then served with no call on backing, and the mount starts without
+	// backing if need be. Any Revalidate is then Never, but Immediately still turns the kernel's caching off.
+	Exclusive bool
 	// RAMSize, unless 0, is the bytes of a tier in RAM above the SSD.
 	RAMSize int64
 	// RAMPolicy is the block policy of that tier. The default is sac.
@@ -144,6 +148,7 @@ func (c Config) forDaemon(backing, mountPoint string) (cfg daemon.Config, err er
 			Clock:          flashdev.RealClock(c.SimulateLatency),
 		},
 		Revalidate:     duration(c.Revalidate, defaultRevalidate),
+		Exclusive:      c.Exclusive,
 		SimulateHDD:    c.SimulateHDD,
 		AllowOther:     c.AllowOther,
 		Flags:          c.Flags,

@@ -20,6 +20,9 @@ type Server struct {
 // directory, and returns once the mount works. Whatever a crash left in the cache
 // is recovered first. After an error nothing is mounted.
 //
+// With Config.Exclusive, a cache that an exclusive mount left is mounted even if backing is
+// absent or hung, unless mountPoint covers it. Backing is attached when it returns.
+//
 // The context ends only the wait for a backing that does not answer, or for an
 // earlier mount of it that is still writing back. It has no effect once Mount has returned.
 func Mount(ctx context.Context, backing, mountPoint string, cfg Config) (*Server, error) {

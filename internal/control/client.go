@@ -53,14 +53,20 @@ func (c *Call) Finish(progress func(Reply)) (Reply, error) {
 	}
 }
 
-// AwaitExit waits until the daemon's process has ended, where the kernel can tell.
-func (c *Call) AwaitExit() {
-	for c.pidfd >= 0 {
-		_, err := unix.Poll([]unix.PollFd{{Fd: int32(c.pidfd), Events: unix.POLLIN}}, -1)
+// AwaitExit waits until the daemon's process has ended, where the kernel can
+// tell. It reports whether the limit ran out first. A limit of 0 is none.
+func (c *Call) AwaitExit(limit time.Duration) (lingers bool) {
+	for deadline := time.Now().Add(limit); c.pidfd >= 0; {
+		milliseconds := -1
+		if limit > 0 {
+			milliseconds = int(max(time.Until(deadline).Milliseconds(), 0))
+		}
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(c.pidfd), Events: unix.POLLIN}}, milliseconds)
 		if !errors.Is(err, unix.EINTR) {
-			return
+			return err == nil && n == 0
 		}
 	}
+	return false
 }
 
 // Close ends the call, and cancels the request if it is still running.

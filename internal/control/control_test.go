@@ -91,6 +91,8 @@ func TestBadRequestsNameTheCause(t *testing.T) {
 	for line, want := range map[string]string{
 		`{"op":"dance"}`:              `"dance"`,
 		`{"op":"warm"}`:               "names no file",
+		`{"op":"warm-names"}`:         "names no file",
+		`{"op":"refresh"}`:            "names no file",
 		`{"op":"watch","duration":1}`: "1ns is not between",
 		`[`:                           "bad request",
 		strings.Repeat(" ", 1<<20):    "buffer full",

@@ -4,8 +4,8 @@
 // one that is Final. Closing the connection cancels the request.
 //
 // The socket is abstract, so it outlives a failed SSD and leaves nothing behind.
-// Its name starts with the backing directory's identity, which lets daemons on
-// one directory find each other, and ends at random, so that nobody can take it
+// Its name starts with the backing directory's identity or path, which lets daemons
+// on one directory find each other, and ends at random, so that nobody can take it
 // first. It has no permission bits, so each end checks the other's credentials:
 // a server hears only root and its own user, a client only the user that the
 // address names, and a new daemon yields only to those whom Claim.YieldsTo names.
@@ -54,11 +54,14 @@ const (
 	AcceptBacking Op = "accept-backing"
 
 	// These act on Node, a file or a tree.
-	Flush Op = "flush"
-	Warm  Op = "warm"
-	Evict Op = "evict"
-	Pin   Op = "pin"
-	Unpin Op = "unpin"
+	Flush   Op = "flush"
+	Warm    Op = "warm"
+	Evict   Op = "evict"
+	Pin     Op = "pin"
+	Unpin   Op = "unpin"
+	Refresh Op = "refresh"
+	// WarmNames is no option of Warm, since an older daemon would overlook that and read the data.
+	WarmNames Op = "warm-names"
 )
 
 const (
@@ -91,7 +94,7 @@ type Reply struct {
 	Final bool   `json:"final,omitempty"`
 	Error string `json:"error,omitempty"`
 
-	// Done and Left count bytes.
+	// Done and Left count bytes, but for WarmNames Done counts entries.
 	Done    int64        `json:"done,omitempty"`
 	Left    int64        `json:"left,omitempty"`
 	Mounted bool         `json:"mounted,omitempty"`
@@ -126,7 +129,7 @@ func (r Request) validate() error {
 		if r.Duration < MinDuration || r.Duration > MaxDuration {
 			return fmt.Errorf("%v is not between %v and %v", r.Duration, MinDuration, MaxDuration)
 		}
-	case Flush, Warm, Evict, Pin, Unpin:
+	case Flush, Warm, Evict, Pin, Unpin, Refresh, WarmNames:
 		if r.Node == 0 {
 			return errors.New("bad request: it names no file")
 		}

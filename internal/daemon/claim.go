@@ -15,16 +15,50 @@ import (
 const statusTimeout = 10 * time.Second
 
 // claimBacking opens the control socket, and with it takes the backing directory.
-// It waits for a daemon that is only draining, and refuses one that is mounted.
-func (d *Daemon) claimBacking(ctx context.Context) error {
+//
+// An exclusive mount may have nothing but the path to claim, so it always takes that
+// first. Other mounts only look whether the path is taken, and do so before they hold
+// the directory: two daemons never wait for each other.
+func (d *Daemon) claimBacking(ctx context.Context) (err error) {
 	backing := d.cfg.Backing
-	claim, err := control.ClaimOn(backing)
-	if err != nil {
-		return fmt.Errorf("backing directory %s: %w", backing, err)
+	claim, take := control.ClaimOnPath(backing), control.Claim.Check
+	if d.cfg.Exclusive {
+		take = d.listen
 	}
+	if err := d.awaitClaim(ctx, claim, take); err != nil {
+		return err
+	}
+	if d.without == nil {
+		if claim, err = control.ClaimOn(backing); err != nil {
+			return fmt.Errorf("backing directory %s: %w", backing, err)
+		}
+		if err := d.awaitClaim(ctx, claim, d.listen); err != nil {
+			return err
+		}
+	}
+	mounts, err := mounttab.All()
+	if err != nil {
+		return err
+	}
+	d.strangers, err = checkOverlap(backing, claim, mounts)
+	return err
+}
+
+func (d *Daemon) listen(claim control.Claim) error {
+	socket, err := control.Listen(claim, d.handleTellingOfBacking)
+	if err == nil {
+		d.sockets = append(d.sockets, socket)
+	}
+	return err
+}
+
+// awaitClaim waits for a daemon that is only draining, and refuses one that is mounted.
+func (d *Daemon) awaitClaim(ctx context.Context, claim control.Claim, take func(control.Claim) error) error {
+	backing := d.cfg.Backing
 	for deadline := time.Now().Add(leavePatience); ; {
-		if d.control, err = control.Listen(claim, d.handleTellingOfBacking); err == nil {
-			break
+		err := take(claim)
+		if err == nil {
+			return nil
 		}
 		holder, taken := errors.AsType[*control.TakenError](err)
 		if !taken {
@@ -45,12 +79,6 @@ func (d *Daemon) claimBacking(ctx context.Context) error {
 		case <-time.After(pollInterval + rand.N(pollInterval)):
 		}
 	}
-	mounts, err := mounttab.All()
-	if err != nil {
-		return err
-	}
-	d.strangers, err = checkOverlap(backing, claim, mounts)
-	return err
 }
 
 // handleTellingOfBacking lets a client that waits for the drain say why nothing moves.
@@ -59,16 +87,19 @@ func (d *Daemon) handleTellingOfBacking(ctx context.Context, req control.Request
 	if req.Op != control.Await {
 		return d.handle(ctx, req, send)
 	}
-	return d.handle(ctx, req, func(reply control.Reply) {
-		select {
-		case <-d.ready:
-			if state := d.devices.disk.State(); state.Missing() {
-				reply.Stats = &stats.Mount{BackingState: state}
-			}
-		default:
+	last, err := d.handle(ctx, req, func(reply control.Reply) { send(d.withMissingBacking(reply)) })
+	return d.withMissingBacking(last), err
+}
+
+func (d *Daemon) withMissingBacking(reply control.Reply) control.Reply {
+	select {
+	case <-d.ready:
+		if state := d.devices.disk.State(); state.Missing() {
+			reply.Stats = &stats.Mount{BackingState: state}
 		}
-		send(reply)
-	})
+	default:
+	}
+	return reply
 }
 
 func askStatus(address control.Address) (control.Reply, error) {
@@ -100,7 +131,8 @@ func checkOverlap(backing string, claim control.Claim, mounts []mounttab.Entry) 
 		case !mounttab.Within(backing, m.Backing) && !mounttab.Within(m.Backing, backing):
 		case !claim.YieldsTo(uint32(m.UID)):
 			strangers = append(strangers, m)
-		case m.Backing != backing && !m.Dead():
+		case m.Backing == backing && !claim.OnPath(): // the claim has settled that
+		case !m.Dead():
 			return nil, fmt.Errorf("backing directory %s overlaps %s, which is already mounted at %s; unmount that first", backing, m.Backing, m.Point)
 		}
 	}

@@ -31,3 +31,10 @@ func TestAStrangersMountIsReportedButBlocksNothing(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, mounts[:2], strangers)
 }
+
+func TestAClaimOnAPathAlsoYieldsToAMountOfThatPath(t *testing.T) {
+	backing := t.TempDir()
+	mounts := []mounttab.Entry{{Point: t.TempDir(), Backing: backing, UID: os.Geteuid()}}
+	_, err := checkOverlap(backing, control.ClaimOnPath(backing), mounts)
+	assert.ErrorContains(t, err, "already mounted at")
+}

@@ -3,7 +3,8 @@
 //
 // Start and Run are for one goroutine. Requests from the control socket and the
 // metrics endpoint run beside them; Run ends those that use the volume before
-// it closes the volume.
+// it closes the volume. So does the search for a backing directory that was absent
+// at the start, but Run does not wait for that: it may hang.
 package daemon
 
 import (
@@ -11,6 +12,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -34,9 +36,12 @@ type Config struct {
 	// CacheDir may be empty, for the default.
 	CacheDir string
 	// CacheSize may be 0, for the existing cache's or the default share of the free space.
-	CacheSize   int64
-	Cache       blockcache.Config
-	Revalidate  time.Duration // negative for never
+	CacheSize  int64
+	Cache      blockcache.Config
+	Revalidate time.Duration // negative for never
+	// Exclusive is the user's word that backing changes only through this mount. Any
+	// Revalidate but 0 is then never, and the mount may start without backing.
+	Exclusive   bool
 	SimulateHDD bool
 	AllowOther  bool
 	// Adopt is the user's word that Backing is a copy of the directory that the cache was made for.
@@ -53,6 +58,9 @@ type Config struct {
 	// Waiting is called again and again while an earlier daemon on the same
 	// backing directory is still at work.
 	Waiting func(pid int, leftBytes int64)
+
+	// silence replaces wakeupSilence in tests.
+	silence time.Duration
 }
 
 // Daemon is a running mount.
@@ -62,18 +70,22 @@ type Daemon struct {
 	log     *slog.Logger
 	logFile *cachedir.Log // nil without LogToFile
 
-	control *control.Server
-	dir     *cachedir.Dir
-	devices devices
-	vol     *volume.Volume
-	trace   *traceFile
-	metrics *metricsServer
-	mount   *fs.Mount
+	// without is set if the mount starts without backing, and attacher then looks for it.
+	without  *findings
+	attacher *attacher
+	dir      *cachedir.Dir
+	devices  devices
+	vol      *volume.Volume
+	trace    *traceFile
+	metrics  *metricsServer
+	mount    *fs.Mount
 	// strangers are other users' mounts that overlap backing.
 	strangers []mounttab.Entry
 
 	// The fields above do not change once ready is closed.
 	ready chan struct{}
+	// sockets hold the claims on backing, and the first is published. The attacher may add one until it is ended.
+	sockets []*control.Server
 	// stopping ends when a client asks the daemon to stop.
 	stopping context.Context
 	stop     context.CancelFunc
@@ -98,7 +110,19 @@ func newDaemon(cfg Config) *Daemon {
 // Start returns once the mount works. If it fails, it leaves nothing mounted
 // and removes a cache that it made. The context only ends the wait for backing or an earlier daemon.
 func Start(ctx context.Context, cfg Config) (*Daemon, error) {
+	if err := cfg.checkSettings(); err != nil {
+		return nil, err
+	}
+	if cfg.Exclusive {
+		return startExclusive(ctx, cfg)
+	}
+	return launch(ctx, cfg, nil)
+}
+
+// launch starts with backing, unless it is given the findings that speak against that.
+func launch(ctx context.Context, cfg Config, without *findings) (*Daemon, error) {
 	d := newDaemon(cfg)
+	d.without = without
 	if err := d.start(ctx); err != nil {
 		if d.vol != nil {
 			_ = d.vol.Close(func(int64) {}) // what is dirty stays in the cache
@@ -113,13 +137,12 @@ func Start(ctx context.Context, cfg Config) (*Daemon, error) {
 
 func (d *Daemon) start(ctx context.Context) (err error) {
 	cfg := &d.cfg
-	if err := cfg.checkSettings(); err != nil {
-		return err
+	if d.without != nil {
+		err = cfg.resolvePathsWithoutBacking(*d.without)
+	} else {
+		err = cfg.resolvePaths(ctx)
 	}
-	if err := awaitBacking(ctx, cfg.Backing); err != nil {
-		return err
-	}
-	if err := cfg.resolvePaths(); err != nil {
+	if err != nil {
 		return err
 	}
 	options := fs.Options{
@@ -135,6 +158,9 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	}
 	if err := d.claimBacking(ctx); err != nil {
 		return err
+	}
+	if d.without != nil && !cachedir.HoldsCache(cfg.CacheDir) {
+		return fmt.Errorf("%w in %s", errNoCache, cfg.CacheDir)
 	}
 	if d.dir, err = cachedir.Create(cfg.CacheDir); err != nil {
 		return err
@@ -152,7 +178,7 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	if err := d.openVolume(); err != nil {
 		return err
 	}
-	options.Control, options.Logger, options.BackingState = d.control.Address(), d.log, d.devices.disk.State
+	options.Control, options.Logger, options.BackingState = d.sockets[0].Address(), d.log, d.devices.disk.State
 	d.trace.describe(cfg.Cache, d.vol.Stats().Stats)
 	opened := keepFUSEFromChildren()
 	d.mount, err = fs.New(d.vol, options)
@@ -162,7 +188,11 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	}
 	d.trace.start()
 	d.metrics.serve(d)
+	d.noteWakeups()
 	d.announce()
+	if d.without != nil {
+		d.attacher = startAttacher(d)
+	}
 	return nil
 }
 
@@ -178,14 +208,17 @@ func (d *Daemon) openLog() {
 func (d *Daemon) announce() {
 	cfg, s := d.cfg, d.vol.Stats()
 	d.log.Info("mounted", "backing", cfg.Backing, "mountpoint", cfg.MountPoint, "cache", cfg.CacheDir,
-		"policy", cfg.Cache.Policy.String(), "write_policy", cfg.Cache.WritePolicy.String(),
+		"policy", cfg.Cache.Policy.String(), "write_policy", cfg.Cache.WritePolicy.String(), "exclusive", cfg.Exclusive,
 		"capacity_bytes", s.CapacityBytes, "cached_bytes", s.CachedBytes, "dirty_bytes", s.DirtyBytes, "pid", os.Getpid())
+	if d.without != nil {
+		d.log.Warn("backing is away; what is cached is served, and the rest fails until it returns", "error", d.without.absent)
+	}
 	for _, m := range d.strangers {
 		d.log.Warn("another user caches backing too; the two mounts know nothing of each other, like two machines",
 			"uid", m.UID, "backing", m.Backing, "mountpoint", m.Point)
 	}
 	hides := cfg.Cache.WritePolicy == blockcache.Persist || cfg.Cache.WritePolicy == blockcache.Unsafe
-	if fsType, shared := mounttab.Networked(cfg.Backing); shared && hides && !cfg.Flags.ReadOnly {
+	if fsType, shared := mounttab.Networked(cfg.Backing); shared && hides && !cfg.Flags.ReadOnly && !cfg.Exclusive {
 		d.log.Warn("other clients of backing will not see fsynced data until it is written back; use --write-policy flush if there are any",
 			"type", fsType, "write_policy", cfg.Cache.WritePolicy.String())
 	}
@@ -206,6 +239,7 @@ func (d *Daemon) Run(ctx context.Context, draining func(leftBytes int64)) error 
 	d.users.Lock()
 	d.log.Info("unmounted", "dirty_bytes", d.vol.Stats().DirtyBytes)
 	d.users.Unlock()
+	d.attacher.end()
 	err := d.drain(draining)
 	if err != nil {
 		d.log.Error("stopped", "error", err)
@@ -250,8 +284,8 @@ func (d *Daemon) release(failed bool) {
 func (d *Daemon) finish(outcome error) {
 	d.outcome = outcome
 	close(d.finished)
-	if d.control != nil {
-		d.control.Close()
+	for _, socket := range slices.Backward(d.sockets) {
+		socket.Close()
 	}
 }
 

@@ -97,10 +97,15 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.gauge("cached_bytes", "File data in the cache.", m.CachedBytes)
 	e.gauge("dirty_bytes", "File data that backing does not have yet.", m.DirtyBytes)
 	e.gauge("pinned_bytes", "File data that is pinned in the cache.", m.PinnedBytes)
+	e.gauge("tree_bytes", "What names and attributes take on the SSD.", m.TreeBytes)
+	e.gauge("tree_entries", "Names on the SSD.", m.TreeEntries)
+	e.gauge("exclusive", "1 if backing changes only through this mount.", oneIf(m.Exclusive))
 	e.gauge("healthy", "1 while the SSD and backing both work.", oneIf(m.Health == stats.Healthy))
 	for _, state := range []stats.BackingState{stats.BackingOK, stats.BackingAway, stats.BackingHung} {
 		e.value(prometheus.GaugeValue, "backing_state", "1 for the state that backing is in.", float64(oneIf(m.BackingState == state)), "state", string(state))
 	}
+	e.counter("backing_calls_total", "Calls made on backing.", m.BackingCalls)
+	e.counter("backing_wakeups_total", "Calls on backing that followed a minute of silence.", m.BackingWakeupCount)
 	e.gauge("safe_to_remove", "1 if backing has everything that the cache holds.", oneIf(m.SafeToRemove))
 	e.counter("read_hits_total", "4 KiB blocks read from the cache.", m.ReadHits)
 	e.counter("read_misses_total", "4 KiB blocks read from backing.", m.ReadMisses)

@@ -94,6 +94,7 @@ func Discard(cacheDir string) (Inspection, error) {
 // Recover writes a cache's dirty data to backing without mounting. It tells
 // found what there is to do, and returns the versions that are set aside afterwards.
 func Recover(ctx context.Context, cfg Config, found func(Inspection), draining func(leftBytes int64)) (setAside []string, err error) {
+	cfg.Exclusive = false // nobody has given their word for the time since the last mount
 	d := newDaemon(cfg)
 	defer func() {
 		d.release(false)

@@ -34,13 +34,20 @@ func awaitBacking(ctx context.Context, path string) error {
 	case <-answered:
 		return nil
 	case <-ctx.Done():
-		return fmt.Errorf("interrupted while backing directory %s does not answer; mount again once its server is back", path)
+		return interrupted(path)
 	}
+}
+
+func interrupted(backing string) error {
+	return fmt.Errorf("interrupted while backing directory %s does not answer; mount again once its server is back", backing)
 }
 
 // resolvePaths makes the paths absolute and free of links, and refuses those
 // through which the daemon would meet its own mount or cache.
-func (c *Config) resolvePaths() (err error) {
+func (c *Config) resolvePaths(ctx context.Context) (err error) {
+	if err := awaitBacking(ctx, c.Backing); err != nil {
+		return err
+	}
 	// First the mount point: it may be covering the backing directory.
 	if c.MountPoint, err = vacate(c.MountPoint); err != nil {
 		return err
@@ -48,6 +55,25 @@ func (c *Config) resolvePaths() (err error) {
 	if c.Backing, err = resolveBacking(c.Backing); err != nil {
 		return err
 	}
+	return c.resolveOthers()
+}
+
+// resolvePathsWithoutBacking makes no call on backing, nor on a mount point that lies in it.
+func (c *Config) resolvePathsWithoutBacking(found findings) (err error) {
+	if c.Backing = found.backing; c.Backing == found.mountPoint {
+		return errCovers
+	}
+	if err := apart("the mount point", found.mountPoint, "the backing directory", c.Backing); err != nil {
+		return err
+	}
+	if c.MountPoint, err = vacate(c.MountPoint); err != nil {
+		return err
+	}
+	return c.resolveOthers()
+}
+
+// resolveOthers follows the mount point and backing.
+func (c *Config) resolveOthers() (err error) {
 	if err := c.resolveCache(); err != nil {
 		return err
 	}

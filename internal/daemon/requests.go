@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"runtime"
 	"runtime/pprof"
 	"time"
@@ -132,18 +133,26 @@ func (d *Daemon) steer(ctx context.Context, req control.Request, send sender) er
 	switch req.Op {
 	case control.Warm:
 		return d.warm(ctx, n, send)
+	case control.WarmNames:
+		return d.vol.WarmNames(ctx, n, func(entries int64) { send(control.Reply{Done: entries}) })
+	case control.Refresh:
+		return d.mount.Refresh(ctx, n)
 	case control.Pin:
 		return d.vol.Pin(ctx, n)
 	case control.Unpin:
 		return d.vol.Unpin(ctx, n)
-	}
-	if err := d.pull(ctx, n); err != nil {
-		return err
-	}
-	if req.Op == control.Evict {
+	case control.Evict:
+		if err := d.pull(ctx, n); err != nil {
+			return err
+		}
 		return d.vol.Evict(ctx, n)
+	case control.Flush:
+		if err := d.pull(ctx, n); err != nil {
+			return err
+		}
+		return d.vol.Flush(ctx, n, func(left int64) { send(control.Reply{Left: left}) })
 	}
-	return d.vol.Flush(ctx, n, func(left int64) { send(control.Reply{Left: left}) })
+	return fmt.Errorf("the daemon has no handler for the request %q", req.Op)
 }
 
 // pull fetches what programs have written to files that they still hold open.

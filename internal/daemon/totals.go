@@ -31,15 +31,22 @@ func (d *Daemon) Totals() (m stats.Mount, err error) {
 }
 
 func (d *Daemon) totals(traffic stats.Traffic) stats.Mount {
-	s, backing := d.vol.Stats(), d.devices.disk.State()
+	s, backing, activity := d.vol.Stats(), d.devices.disk.State(), d.devices.disk.Activity()
 	m := stats.Mount{
 		File:          fs.FileStats(s.Counters),
 		Backing:       escape.UTF8(d.cfg.Backing),
 		CacheDir:      escape.UTF8(d.cfg.CacheDir),
 		Policy:        d.cfg.Cache.Policy.String(),
 		WritePolicy:   d.cfg.Cache.WritePolicy.String(),
+		Exclusive:     d.cfg.Exclusive,
 		CapacityBytes: s.CapacityBytes,
 		PinnedBytes:   s.PinnedBytes,
+		TreeBytes:     s.TreeBytes,
+		TreeEntries:   s.TreeEntries,
+
+		BackingCalls:       activity.Calls,
+		BackingWakeupCount: activity.Wakeups,
+		BackingWakeups:     shortWakeups(activity.Latest),
 
 		WriteHits:       s.WriteHits,
 		WriteMisses:     s.WriteMisses,

@@ -34,14 +34,9 @@ func (d *Daemon) openVolume() (err error) {
 	if err != nil {
 		return err
 	}
-	disk, err := hdd.Open(cfg.Backing, hdd.Options{SimulateSeeks: cfg.SimulateHDD})
-	if err == nil && !cfg.Dedicated {
-		disk, err = unmask(disk)
-	}
-	if err != nil {
+	if d.devices.disk, err = d.watchBacking(); err != nil {
 		return err
 	}
-	d.devices.disk = presence.Watch(disk, d.log)
 	if d.devices.store, err = flashdev.OpenFile(d.dir.StorePath(), false); err != nil {
 		return err
 	}
@@ -58,11 +53,33 @@ func (d *Daemon) openVolume() (err error) {
 		Revocations:    d.revocations(),
 		SetAside:       d.setAside,
 		Adopt:          cfg.Adopt,
+		Exclusive:      cfg.Exclusive,
+		Detached:       d.without != nil,
+		Missing:        d.devices.disk.Missing,
 	})
 	if err != nil {
 		return fmt.Errorf("cache %s: %w", cfg.CacheDir, err)
 	}
 	return nil
+}
+
+func (d *Daemon) watchBacking() (*presence.Disk, error) {
+	if d.without != nil {
+		return presence.Await(d.log), nil
+	}
+	disk, err := d.cfg.openBacking()
+	if err != nil {
+		return nil, err
+	}
+	return presence.Watch(disk, d.log), nil
+}
+
+func (c *Config) openBacking() (hdd.Disk, error) {
+	disk, err := hdd.Open(c.Backing, hdd.Options{SimulateSeeks: c.SimulateHDD})
+	if err == nil && !c.Dedicated {
+		return unmask(disk)
+	}
+	return disk, err
 }
 
 // revocations is nil if they would lie in the mount, where the daemon must not write.

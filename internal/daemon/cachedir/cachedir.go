@@ -163,8 +163,11 @@ func (d *Dir) acquire(how int) (err error) {
 	}
 }
 
-func (d *Dir) holdsCache() bool {
-	info, err := os.Lstat(d.StorePath())
+func (d *Dir) holdsCache() bool { return HoldsCache(d.path) }
+
+// HoldsCache reports whether there is a cache in a directory, which need not exist.
+func HoldsCache(path string) bool {
+	info, err := os.Lstat(filepath.Join(path, storeName))
 	return err == nil && info.Size() > 0
 }
 
