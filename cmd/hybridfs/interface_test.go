@@ -26,15 +26,16 @@ import (
 const metricNames = `info capacity_bytes cached_bytes dirty_bytes pinned_bytes healthy safe_to_remove read_hits_total
 	read_misses_total ram_cached_bytes ram_hits_total ram_misses_total read_bytes_total written_bytes_total barriers_total
 	copy_forwards_total dropped_fills_total erasures_total checksum_errors_total write_amplification_ratio
-	channel_operations_total channel_busy_seconds_total read_duration_seconds write_duration_seconds barrier_duration_seconds`
+	channel_operations_total channel_busy_seconds_total read_duration_seconds write_duration_seconds barrier_duration_seconds
+	backing_calls_total backing_wakeups_total tree_bytes tree_entries exclusive`
 
 func TestCommandsFlagsAndDefaultsAreKept(t *testing.T) {
 	want := map[string]string{
 		"mount": `cache cache-size policy=auto write-policy=flush writeback-delay=5s flush-order=ascending revalidate=5s
-			ram-size ram-policy=sac wear-budget flash-model=ssd simulate-latency=false simulate-hdd=false record-trace
+			exclusive=false ram-size ram-policy=sac wear-budget flash-model=ssd simulate-latency=false simulate-hdd=false record-trace
 			metrics allow-other=false read-only=false f,foreground=false o,options`,
 		"umount unmount": "f,force=false l,lazy=false", "stats": "json=false", "top": "interval=1s n,count=0",
-		"flush": "", "warm": "", "evict": "", "pin": "", "unpin": "",
+		"flush": "", "warm": "metadata=false", "evict": "", "pin": "", "unpin": "", "refresh": "",
 		"conflicts": "json=false cache", "resolve": "ours=false theirs=false no-backup=false",
 		"check": "cache", "recover": "cache list=false to discard=false adopt=false", "profile": "duration=10s", "manual": "man",
 		"sim": `policy cache-size format=auto columns json=false csv=false report endurance=600TB write-policy=through
@@ -85,6 +86,7 @@ func TestTheJSONOfSimAndBenchAndOfNestedStatisticsIsKept(t *testing.T) {
 		fields string
 	}{
 		{stats.Histogram{}, "buckets sum_seconds"},
+		{stats.Wakeup{}, "time operation path pid process"},
 		{stats.Channel{}, "operations busy_seconds"},
 		{benchOutcome{}, "cache_bytes simulated_hdd " + under("results",
 			"load run policy requests_per_second bytes_per_second speed_up read_hits read_misses flash_write_bytes")},
@@ -118,7 +120,8 @@ func TestAttributesAndJSONFieldsAreKept(t *testing.T) {
 		"mnt": common + `policy write_policy capacity_bytes erasures write_amplification checksum_errors channels
 			backing backing_state cache_dir pinned_bytes write_hits write_misses flash_writes copy_forwards forced_evictions dropped_fills
 			ram_cached_bytes ram_hits ram_misses slow_barriers flash_read_bytes drive_writes_per_day max_deviation health safe_to_remove loading files_at_risk set_aside
-			read_bytes write_bytes read_latency write_latency barrier_latency pid uptime_seconds goroutines heap_bytes descriptors`,
+			read_bytes write_bytes read_latency write_latency barrier_latency pid uptime_seconds goroutines heap_bytes descriptors
+			exclusive tree_bytes tree_entries backing_calls backing_wakeup_count backing_wakeups`,
 	} {
 		attribute := func(name string) []byte {
 			value := make([]byte, maxAttributeBytes)

@@ -41,7 +41,15 @@ func newMountCommand() *cobra.Command {
 mount works. The daemon then logs to hybridfs.log in the cache directory.
 
 Whatever a crash left in the cache is recovered first. If an earlier daemon is
-still writing back to BACKING, mount waits for it.`,
+still writing back to BACKING, mount waits for it.
+
+--exclusive is your word that BACKING changes only through this mount, also
+between mounts. What is cached is then served with no call on BACKING, so its
+disk can sleep. After a change that was made there regardless, run refresh.
+Any --revalidate but 0 then means never, and 0 only turns the kernel's caching
+off. If BACKING is absent, is an empty mount point or does not answer within two
+seconds, a cache that an exclusive mount left is mounted without it, and BACKING
+is attached when it returns. That needs a MOUNTPOINT other than BACKING.`,
 		Example: `  hybridfs mount /mnt/hdd/photos ~/photos
   hybridfs mount --cache /ssd/cache --cache-size 200GiB /srv/data /srv/data`,
 		Args: operands("BACKING", "MOUNTPOINT"),
@@ -81,6 +89,8 @@ func (s *mountSettings) define(cmd *cobra.Command) {
 		"order of write-back: ascending, lru")
 	parsedFlag(f, &s.Revalidate, parseRevalidate, "revalidate", "TIME", "5s",
 		"how soon a fresh open sees a change made directly in BACKING; 0 for always, or never")
+	f.BoolVar(&s.Exclusive, "exclusive", false,
+		"BACKING changes only through this mount: trust what is cached, and start without BACKING if it is away")
 	parsedFlag(f, &s.RAMSize, parseSize, "ram-size", "SIZE", "", "size of a tier in RAM above the SSD (default: none)")
 	parsedFlag(f, &s.RAMPolicy, blockcache.ParseRAMPolicy, "ram-policy", "NAME", "sac", "what the RAM tier keeps")
 	parsedFlag(f, &s.WearBudget, parseWearBudget, "wear-budget", "N", "",

@@ -52,6 +52,12 @@ func TestBadInputGetsOneLineAndChangesNothing(t *testing.T) {
 		{1, "mount missing mnt", "backing directory missing: no such file"},
 		{1, "mount bad\x1bname mnt", `bad\x1bname: no such file`},
 		{1, "mount file mnt", "not a directory"},
+		{1, "mount --exclusive missing mnt", "missing: no such file or directory; the mount cannot start without backing: there is no cache"},
+		{1, "mount --exclusive missing missing/sub", "lies inside the backing directory"},
+		{1, "mount --exclusive missing missing", "choose another mount point"},
+		{1, "mount --exclusive --cache=missing/c missing mnt", "lies inside the backing directory"},
+		{1, "mount --exclusive file mnt", "not a directory"},
+		{1, "mount --exclusive backing missing", "mount point missing: no such file"},
 		{1, "mount backing missing", "mount point missing: no such file"},
 		{1, "mount backing file", "not a directory"},
 		{1, "mount --cache-size=100k backing mnt", "too small"},
@@ -69,6 +75,10 @@ func TestBadInputGetsOneLineAndChangesNothing(t *testing.T) {
 		{1, "umount mnt", "not a hybridfs mount"},
 		{1, "stats mnt", "not in a hybridfs mount"},
 		{1, "warm missing", "no such file"},
+		{2, "warm --metadata", "missing PATH"},
+		{2, "refresh", "missing PATH"},
+		{1, "refresh mnt", "not in a hybridfs mount"},
+		{1, "refresh mnt/missing/too", "mnt/missing/too: no such file"},
 		{2, "check", "missing --cache"},
 		{1, "check --cache=crowded", "holds no hybridfs cache"},
 		{2, "recover --cache=c", "missing BACKING"},
@@ -249,7 +259,8 @@ func TestMountHelperTakesFstabOptions(t *testing.T) {
 		require.Equal(t, outcome{}, s.begin(cmd)())
 	}
 	helper("/sbin/mount.fuse.hybridfs", "backing", "mnt", "-n", "-o",
-		"ro,noatime,nofail,_netdev,x-systemd.requires=a.mount,cache=cache,cache_size=16MiB,policy=lru", "-t", "fuse.hybridfs")
+		"ro,noatime,nofail,_netdev,x-systemd.requires=a.mount,cache=cache,cache_size=16MiB,policy=lru,exclusive", "-t", "fuse.hybridfs")
+	assert.True(t, s.totals("mnt").Exclusive)
 	assert.Equal(t, "lru", s.totals("mnt").Policy)
 	assert.ErrorIs(t, os.WriteFile(s.path("mnt/f"), nil, 0o644), syscall.EROFS)
 	entry, err := mounttab.At(s.path("mnt"))

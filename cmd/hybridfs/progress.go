@@ -79,6 +79,11 @@ func (p *progress) share(doing string, done float64) {
 	p.draw(func(width int) string { return barLine(doing, done, "", width) })
 }
 
+// tally shows work whose end is not known.
+func (p *progress) tally(doing, done string) {
+	p.draw(func(width int) string { return keepStart(doing+"... "+done, width) })
+}
+
 func (p *progress) draw(line func(width int) string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -27,7 +28,11 @@ func newStatsCommand() *cobra.Command {
 of a file, or their sum over a tree. Counters start at 0 with each mount.
 
 Reads that the kernel answers from its page cache never reach the daemon, and
-count neither as hits nor as misses.`,
+count neither as hits nor as misses.
+
+The totals list the latest wake-ups: the calls on backing that followed a minute
+of silence, each with its path and process. Asking for the totals makes no call
+on backing.`,
 		DisableFlagsInUseLine: true,
 		Args:                  operands("PATH"),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -59,13 +64,16 @@ count neither as hits nor as misses.`,
 
 func (t *target) stats() ([]byte, error) {
 	defer mounttab.StayInterruptible()()
-	object, err := t.attribute(stats.Prefix + stats.All)
-	switch {
-	case err != nil && t.node == rootNode:
-		// The kernel's permission check can fail, and the daemon's owner may see the totals all the same.
-		if m, askErr := askTotals(t.address); askErr == nil {
+	// Before it reads the attribute the kernel checks permissions, which can
+	// wake backing, wait for it or fail. So whoever may ask the daemon does that.
+	if t.node == rootNode {
+		if m, err := askTotals(t.address); err == nil && m != nil {
 			return json.Marshal(m)
 		}
+	}
+	object, err := t.attribute(stats.Prefix + stats.All)
+	switch {
+	case t.node == rootNode:
 	case errors.Is(err, unix.ENODATA):
 		err = errors.New("only regular files and directories have statistics")
 	case errors.Is(err, unix.EACCES):
@@ -120,6 +128,23 @@ func describeMissing(state stats.BackingState) string {
 	return "backing is away: calls on it fail"
 }
 
+func policies(m stats.Mount) string {
+	text := m.Policy + ", write policy " + m.WritePolicy
+	if m.Exclusive {
+		text += ", exclusive"
+	}
+	return text
+}
+
+func treeSize(m stats.Mount) string {
+	return plural(m.TreeEntries, "entry", "entries") + " in " + size(m.TreeBytes)
+}
+
+// wakeup says when, by whom and with what call, and leaves the path to follow.
+func wakeup(w stats.Wakeup) string {
+	return fmt.Sprintf("%s %s (%d): %s ", w.Time.Local().Format(time.Stamp), cmp.Or(w.Command, "process"), w.PID, w.Operation)
+}
+
 func printTree(t table, s stats.Tree) {
 	t.row("Size", "%s in %s", size(s.SizeBytes), plural(s.Files, "file", "files"))
 	t.row("Cached", "%s (%s), %s dirty", size(s.CachedBytes), percent(s.CachedBytes, s.SizeBytes), size(s.DirtyBytes))
@@ -132,15 +157,22 @@ func printTree(t table, s stats.Tree) {
 func printMount(t table, m stats.Mount) {
 	t.row("Directory", "%s", m.Backing)
 	t.row("Cache", "%s", m.CacheDir)
-	t.row("Policy", "%s, write policy %s", m.Policy, m.WritePolicy)
+	t.row("Policy", "%s", policies(m))
 	t.row("Cached", "%s of %s (%s), %s dirty, %s pinned",
 		size(m.CachedBytes), size(m.CapacityBytes), percent(m.CachedBytes, m.CapacityBytes), size(m.DirtyBytes), size(m.PinnedBytes))
+	t.row("Tree", "%s", treeSize(m))
 	t.row("Reads", "%s", hitRatio(m.File))
 	if m.RAMCachedBytes > 0 {
 		t.row("RAM tier", "%s cached, %s hits", size(m.RAMCachedBytes), percent(m.RAMHits, m.RAMHits+m.RAMMisses))
 	}
 	t.row("SSD", "%s read, %s written", size(m.FlashReadBytes), size(m.FlashWriteBytes))
-	t.row("Backing", "%s read, %s written", size(m.BackingReadBytes), size(m.BackingWriteBytes))
+	t.row("Backing", "%s read, %s written, %s, %s", size(m.BackingReadBytes), size(m.BackingWriteBytes),
+		plural(m.BackingCalls, "call", "calls"), plural(m.BackingWakeupCount, "wake-up", "wake-ups"))
+	var wakeups []string
+	for _, w := range m.BackingWakeups {
+		wakeups = append(wakeups, wakeup(w)+w.Path)
+	}
+	t.list("Woken", wakeups)
 	t.row("Barriers", "%s%s", count(m.Barriers), latency(m.BarrierLatency))
 	for _, reason := range slices.Sorted(maps.Keys(m.SlowBarriers)) {
 		if n := m.SlowBarriers[reason]; n > 0 {

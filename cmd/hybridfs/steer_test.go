@@ -5,6 +5,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -81,4 +82,24 @@ func TestAFrameShowsRatesAndFitsTheTerminal(t *testing.T) {
 			assert.LessOrEqual(t, cells(line), columns)
 		}
 	}
+}
+
+func TestStatsAndTopSayWhoWokeBacking(t *testing.T) {
+	m := stats.Mount{Exclusive: true, TreeEntries: 1200, TreeBytes: 64 << 10, BackingCalls: 40, BackingWakeupCount: 21}
+	m.UptimeSeconds = 2
+	for _, path := range []string{"oldest", "b", "c", strings.Repeat("deep/", 30) + "\nlatest"} {
+		m.BackingWakeups = append(m.BackingWakeups, stats.Wakeup{
+			Time: time.Date(2030, 3, 4, 5, 6, 7, 0, time.Local), Operation: "stat", Path: path, Caller: stats.Caller{PID: 99, Command: "updatedb"},
+		})
+	}
+	var totals strings.Builder
+	printMount(table{&totals}, m)
+	top := strings.Join(frame(stats.Mount{}, m, nil, 80, 24), "\n")
+	for _, want := range []string{"exclusive", "1,200 entries in 64 KiB", "40 calls", "21 wake-ups", "Mar  4 05:06:07 updatedb (99): stat c\n", `deep/\nlatest`} {
+		assert.Contains(t, totals.String(), want)
+		assert.Contains(t, top, want)
+	}
+	assert.Contains(t, totals.String(), "oldest")
+	assert.NotContains(t, top, "oldest")
+	assert.Contains(t, top, "20 calls/s")
 }

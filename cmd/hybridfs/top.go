@@ -24,6 +24,8 @@ const (
 	eraseBelow  = "\x1b[J"
 
 	pipedColumns, pipedRows = 80, 24
+	// shownWakeups leaves a screen of that size room for the busiest files.
+	shownWakeups = 3
 )
 
 func newTopCommand() *cobra.Command {
@@ -33,7 +35,8 @@ func newTopCommand() *cobra.Command {
 		Use:   "top [flags] MOUNTPOINT",
 		Short: "Watch a mount live",
 		Long: `Show the hit ratio, each tier's throughput, dirty data, barrier latency, channel
-load, wear and the busiest files, over each interval. Press q to leave.
+load, wear and the busiest files, over each interval, and what last woke
+backing. Press q to leave.
 
 Reads that the kernel answers from its page cache never reach the daemon, so a
 busy mount can look idle.`,
@@ -129,16 +132,24 @@ func frame(before, now stats.Mount, busiest []stats.Busy, columns, rows int) []s
 	var text strings.Builder
 	t := table{&text}
 	t.row("Directory", "%s", keepEnd(now.Backing, columns-12))
-	t.row("Policy", "%s, write policy %s, health %s", now.Policy, now.WritePolicy, now.Health)
+	t.row("Policy", "%s, health %s", policies(now), now.Health)
 	if now.BackingState.Missing() {
 		t.row("", "%s", describeMissing(now.BackingState))
 	}
 	t.row("Cached", "[%s] %s of %s", gauge(float64(now.CachedBytes)/float64(max(now.CapacityBytes, 1)), 20), size(now.CachedBytes), size(now.CapacityBytes))
+	t.row("Tree", "%s", treeSize(now))
 	t.row("Hit ratio", "%s now, %s since the mount", percent(hits, hits+misses), percent(now.ReadHits, now.ReadHits+now.ReadMisses))
 	t.row("Dirty", "%s%s", size(now.DirtyBytes), drainTime(now.DirtyBytes, float64(now.BackingWriteBytes-before.BackingWriteBytes)/seconds))
 	t.row("Barriers", "%.0f/s%s", float64(barriers.Count())/seconds, latency(barriers))
 	t.row("Channels", "%s", channelLoad(before.Channels, now.Channels, seconds))
 	t.row("Wear", "%s", wear(now))
+	t.row("Backing", "%.0f calls/s, %s and %s since the mount", float64(now.BackingCalls-before.BackingCalls)/seconds,
+		plural(now.BackingCalls, "call", "calls"), plural(now.BackingWakeupCount, "wake-up", "wake-ups"))
+	var wakeups []string
+	for _, w := range now.BackingWakeups[max(len(now.BackingWakeups)-shownWakeups, 0):] {
+		wakeups = append(wakeups, wakeup(w)+keepEnd(w.Path, columns-12-cells(wakeup(w))))
+	}
+	t.list("Woken", wakeups)
 	say(&text, "")
 	line := func(read, write, what string) { say(&text, "%11s %11s  %s", read, write, what) }
 	line("READ", "WRITE", "TIER")

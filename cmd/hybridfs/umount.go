@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -11,6 +12,9 @@ import (
 	"github.com/hybridfs/hybridfs/internal/control/stats"
 	"github.com/hybridfs/hybridfs/internal/kernel/mounttab"
 )
+
+// hangPatience is how long a wait may last before a missing backing is taken for its cause.
+const hangPatience = time.Second
 
 func newUmountCommand() *cobra.Command {
 	var lazy, force bool
@@ -21,7 +25,8 @@ func newUmountCommand() *cobra.Command {
 		Long: `Unmount, and return once everything is written back and the daemon is gone.
 If backing does not take the data, umount says what is left and exits with 1;
 that data stays in the cache. If backing hangs, umount says so and waits. Ctrl-C
-ends the wait, and the daemon finishes by itself when backing answers.
+ends the wait, and the daemon finishes by itself when backing answers. An
+exclusive mount that owes backing nothing is unmounted without it.
 
 It also clears a mount point whose daemon was killed.`,
 		Args: operands("MOUNTPOINT"),
@@ -119,21 +124,33 @@ func unmount(m *mounttab.Entry, force bool, stderr io.Writer) error {
 	// Another mount namespace may hold a copy, which would keep the daemon for ever.
 	// The request fails if the daemon has gone already.
 	_, _ = control.Do(address, control.Request{Op: control.Stop}, nil)
-	var explained bool
-	_, err = call.Finish(func(r control.Reply) {
-		if !explained && r.Stats != nil && r.Stats.BackingState == stats.BackingHung {
+	began, explained := time.Now(), false
+	last, err := call.Finish(func(r control.Reply) {
+		if !explained && r.Stats != nil && r.Stats.BackingState == stats.BackingHung && time.Since(began) > hangPatience {
 			explained = true
 			say(bar, "hybridfs: %s is unmounted, but backing is hung; the daemon finishes when it answers, and Ctrl-C ends only this wait", m.Point)
 		}
 		writingBack(r)
 	})
 	if !first.Stays() {
-		call.AwaitExit()
+		awaitExit(call, last, bar)
 	}
 	if errors.Is(err, control.ErrGone) {
 		return fmt.Errorf("%w; to write back what it left, mount again or run 'hybridfs recover'", err)
 	}
 	return err
+}
+
+// awaitExit does not wait for a missing backing. If that is a FUSE mount itself, the
+// kernel keeps a process that has exited for as long as one of its calls is unanswered.
+func awaitExit(call *control.Call, last control.Reply, stderr io.Writer) {
+	var limit time.Duration
+	if last.Stats != nil && last.Stats.BackingState.Missing() {
+		limit = hangPatience
+	}
+	if call.AwaitExit(limit) {
+		say(stderr, "hybridfs: the daemon has finished and released its cache, but process %d stays until backing answers", call.PID)
+	}
 }
 
 // otherPlace returns a bind mount of m that is still there.
