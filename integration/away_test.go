@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -68,6 +69,38 @@ func TestAnExclusiveMountServesAndUnmountsInAKnownOutage(t *testing.T) {
 		requireAllServed(t, m, want)
 		stopDuringOutage(t, m, nas)
 	})
+}
+
+func TestAKilledReaderDoesNotKeepAHungExclusiveMountFromUnmounting(t *testing.T) {
+	t.Parallel()
+	m, nas := onNAS(t, []string{exclusive}, "read", "cold", "unlisted/cold")
+	requireContent(t, m.Path("read"), []byte("read")) // which leaves a descriptor to close
+	stat(t, m.Path("cold"))
+	stat(t, m.Path("unlisted"))
+	nas.Hang()
+	notice(t, m, "hung")
+	startStuck(t, nas, "cat", m.Path("cold")).requireEndsOn(t, unix.SIGKILL)
+	startStuck(t, nas, "ls", m.Path("unlisted")).requireEndsOn(t, unix.SIGKILL)
+	stopDuringOutage(t, m, nas)
+
+	m.Start()
+	requireContent(t, m.Path("cold"), []byte("cold"))
+	assert.Equal(t, []string{"cold"}, list(t, m.Path("unlisted")))
+}
+
+func TestAHungExclusiveMountThatOwesDataWaitsForBacking(t *testing.T) {
+	t.Parallel()
+	m, nas, _ := libraryOnNAS(t, exclusive, "--write-policy=persist", held)
+	m.ExpectWarnings()
+	m.Start()
+	want := overwriteSynced(t, m, 2)
+	nas.Hang()
+	umount := startCaller(t, m.Binary, "umount", "--force", m.Dir)
+	harness.Await(t, "umount to say why it waits", func() bool { return strings.Contains(umount.said(), "backing is hung") })
+	nas.Heal()
+	assert.Zero(t, umount.wait(t), umount.said())
+	assert.Zero(t, m.Release().Wait(t))
+	requireContent(t, nas.Source+"/db", want)
 }
 
 func TestASharedMountServesWhatIsCachedInAnOutage(t *testing.T) {

@@ -146,6 +146,7 @@ func (a *attacher) handOver(candidate hdd.Disk, claim control.Claim) error {
 	if err := a.d.listen(claim); err != nil {
 		return fmt.Errorf("cannot claim it: %w", err)
 	}
+	a.d.prepareForHangs()
 	a.d.devices.disk.Attach(candidate)
 	return nil
 }

@@ -27,9 +27,6 @@ import (
 	"github.com/hybridfs/hybridfs/internal/volume"
 )
 
-// stopGrace is how long a program that still uses the mount may go on after a stop.
-const stopGrace = 3 * time.Second
-
 // Config describes a mount.
 type Config struct {
 	Backing, MountPoint string
@@ -232,13 +229,7 @@ func (d *Daemon) Run(ctx context.Context, draining func(leftBytes int64)) error 
 	case <-d.stopping.Done():
 	case <-ctx.Done():
 	}
-	if d.mount.Stop(stopGrace) {
-		d.log.Info("cut off the programs that still used the mount; what they had written is kept")
-	}
-	d.endServing()
-	d.users.Lock()
-	d.log.Info("unmounted", "dirty_bytes", d.vol.Stats().DirtyBytes)
-	d.users.Unlock()
+	d.stopServing()
 	d.attacher.end()
 	err := d.drain(draining)
 	if err != nil {

@@ -37,6 +37,7 @@ func (d *Daemon) openVolume() (err error) {
 	if d.devices.disk, err = d.watchBacking(); err != nil {
 		return err
 	}
+	d.prepareForHangs()
 	if d.devices.store, err = flashdev.OpenFile(d.dir.StorePath(), false); err != nil {
 		return err
 	}

@@ -120,6 +120,11 @@ func Networked(path string) (string, bool) {
 	}, best.FSType)
 }
 
+// IsFUSE reports whether a program serves the file systems of a type, which can then hang as a server does.
+func IsFUSE(fsType string) bool {
+	return fsType == "fuse" || fsType == "fuseblk" || strings.HasPrefix(fsType, "fuse.")
+}
+
 // Within reports whether a resolved path is dir or lies below it.
 func Within(path, dir string) bool {
 	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")

@@ -18,6 +18,7 @@ type Disk struct {
 	top *handle
 	// attached is nil until there is a disk, and is set once, under mu.
 	attached atomic.Pointer[attachment]
+	patience patience
 }
 
 var _ hdd.Disk = (*Disk)(nil)
@@ -28,7 +29,7 @@ type attachment struct {
 }
 
 func newDisk(log *slog.Logger, state stats.BackingState) *Disk {
-	d := new(Disk)
+	d := &Disk{patience: patience{ended: make(chan struct{})}}
 	d.monitor, d.top = newMonitor(d.probeRoot, log, state), &handle{disk: d}
 	return d
 }
@@ -63,7 +64,7 @@ func (d *Disk) attach(disk hdd.Disk) bool {
 	return true
 }
 
-func unattached(op string) error { return os.NewSyscallError(op, syscall.EHOSTDOWN) }
+func hostDown(op string) error { return os.NewSyscallError(op, syscall.EHOSTDOWN) }
 
 // Root always returns the same handle.
 func (d *Disk) Root() hdd.Handle { return d.top }
@@ -72,7 +73,7 @@ func (d *Disk) Root() hdd.Handle { return d.top }
 func (d *Disk) SyncEach(handles []hdd.Handle) []error {
 	a := d.attached.Load()
 	if a == nil {
-		return slices.Repeat([]error{unattached("fsync")}, len(handles))
+		return slices.Repeat([]error{hostDown("fsync")}, len(handles))
 	}
 	if len(handles) == 0 {
 		return a.disk.SyncEach(nil) // which is no call on backing

@@ -66,7 +66,7 @@ func TestAnUnattachedDiskFailsEveryCallAndDoesNothing(t *testing.T) {
 		assert.Zero(t, disk.ticks.Load())
 		assert.Zero(t, disk.Activity())
 		assert.Equal(t, stats.BackingAway, disk.State())
-		assert.True(t, closed(disk.Missing()))
+		assert.True(t, isClosed(disk.Missing()))
 		assert.NoError(t, disk.Close())
 	})
 }
@@ -77,7 +77,7 @@ func TestTheRootOfBeforeWorksOnceAttached(t *testing.T) {
 	disk.Attach(inner)
 	assert.Same(t, root, disk.Root())
 	assert.Equal(t, stats.BackingOK, disk.State())
-	assert.False(t, closed(disk.Missing()))
+	assert.False(t, isClosed(disk.Missing()))
 	require.NoError(t, root.Mkdir("a", 0o700))
 	require.NoError(t, root.Rename("a", root, "b", 0))
 	assert.Equal(t, []error{nil}, disk.SyncEach([]hdd.Handle{root}))

@@ -52,7 +52,7 @@ func (h *handle) path(name string) string {
 func ask[T any](h *handle, op, name string, call func(hdd.Handle) (T, error)) (value T, err error) {
 	inner := h.target()
 	if inner == nil {
-		return value, unattached(op)
+		return value, hostDown(op)
 	}
 	c := h.disk.begin(op, h, name)
 	value, err = call(inner)
@@ -65,14 +65,13 @@ func (h *handle) do(op, name string, call func(hdd.Handle) error) error {
 }
 
 func (h *handle) hint(op string, call func(hdd.Handle)) {
-	_ = h.do(op, "", func(in hdd.Handle) error {
+	_, _ = query(h, op, "", func(in hdd.Handle) (struct{}, error) {
 		call(in)
-		return nil
+		return struct{}{}, nil
 	})
 }
 
-func (h *handle) open(op, name string, call func(hdd.Handle) (hdd.Handle, error)) (hdd.Handle, error) {
-	inner, err := ask(h, op, name, call)
+func (h *handle) opened(name string, inner hdd.Handle, err error) (hdd.Handle, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -80,15 +79,17 @@ func (h *handle) open(op, name string, call func(hdd.Handle) (hdd.Handle, error)
 }
 
 func (h *handle) StatAt(name string) (hdd.Attr, error) {
-	return ask(h, "stat", name, func(in hdd.Handle) (hdd.Attr, error) { return in.StatAt(name) })
+	return query(h, "stat", name, func(in hdd.Handle) (hdd.Attr, error) { return in.StatAt(name) })
 }
 
 func (h *handle) Open(name string, access hdd.Access) (hdd.Handle, error) {
-	return h.open("open", name, func(in hdd.Handle) (hdd.Handle, error) { return in.Open(name, access) })
+	inner, err := query(h, "open", name, func(in hdd.Handle) (hdd.Handle, error) { return in.Open(name, access) })
+	return h.opened(name, inner, err)
 }
 
 func (h *handle) Create(name string, perm uint32) (hdd.Handle, error) {
-	return h.open("create", name, func(in hdd.Handle) (hdd.Handle, error) { return in.Create(name, perm) })
+	inner, err := ask(h, "create", name, func(in hdd.Handle) (hdd.Handle, error) { return in.Create(name, perm) })
+	return h.opened(name, inner, err)
 }
 
 func (h *handle) Mkdir(name string, perm uint32) error {
@@ -119,9 +120,12 @@ func (h *handle) Rename(name string, newDir hdd.Handle, newName string, flags ui
 	return h.do("rename", name, func(in hdd.Handle) error { return in.Rename(name, unwrap(newDir), newName, flags) })
 }
 
-func (h *handle) List() ([]hdd.Entry, error) { return ask(h, "readdir", "", hdd.Handle.List) }
+func (h *handle) List() ([]hdd.Entry, error) { return query(h, "readdir", "", hdd.Handle.List) }
 
 func (h *handle) ReadAt(p []byte, off int64) (int, error) {
+	if h.disk.patience.limited.Load() {
+		return h.readAside(p, off)
+	}
 	return ask(h, "read", "", func(in hdd.Handle) (int, error) { return in.ReadAt(p, off) })
 }
 
@@ -138,11 +142,12 @@ func (h *handle) Allocate(mode uint32, off, length int64) error {
 }
 
 func (h *handle) Find(off int64, whence int) (int64, error) {
-	return ask(h, "lseek", "", func(in hdd.Handle) (int64, error) { return in.Find(off, whence) })
+	return query(h, "lseek", "", func(in hdd.Handle) (int64, error) { return in.Find(off, whence) })
 }
 
 func (h *handle) CheckSize(size int64) error {
-	return h.do("lseek", "", func(in hdd.Handle) error { return in.CheckSize(size) })
+	_, err := query(h, "lseek", "", func(in hdd.Handle) (struct{}, error) { return struct{}{}, in.CheckSize(size) })
+	return err
 }
 
 func (h *handle) StartWriting() { h.hint("sync_file_range", hdd.Handle.StartWriting) }
@@ -159,11 +164,11 @@ func (h *handle) Sync() error { return h.do("fsync", "", hdd.Handle.Sync) }
 
 func (h *handle) SyncData() error { return h.do("fdatasync", "", hdd.Handle.SyncData) }
 
-func (h *handle) Stat() (hdd.Attr, error) { return ask(h, "stat", "", hdd.Handle.Stat) }
+func (h *handle) Stat() (hdd.Attr, error) { return query(h, "stat", "", hdd.Handle.Stat) }
 
-func (h *handle) Statfs() (hdd.Space, error) { return ask(h, "statfs", "", hdd.Handle.Statfs) }
+func (h *handle) Statfs() (hdd.Space, error) { return query(h, "statfs", "", hdd.Handle.Statfs) }
 
-func (h *handle) Readlink() (string, error) { return ask(h, "readlink", "", hdd.Handle.Readlink) }
+func (h *handle) Readlink() (string, error) { return query(h, "readlink", "", hdd.Handle.Readlink) }
 
 func (h *handle) Chmod(perm uint32) error {
 	return h.do("chmod", "", func(in hdd.Handle) error { return in.Chmod(perm) })
@@ -178,7 +183,7 @@ func (h *handle) SetTimes(atime, mtime *hdd.Time) error {
 }
 
 func (h *handle) GetXattr(name string) ([]byte, error) {
-	return ask(h, "getxattr", "", func(in hdd.Handle) ([]byte, error) { return in.GetXattr(name) })
+	return query(h, "getxattr", "", func(in hdd.Handle) ([]byte, error) { return in.GetXattr(name) })
 }
 
 func (h *handle) SetXattr(name string, value []byte, flags int) error {
@@ -190,7 +195,12 @@ func (h *handle) RemoveXattr(name string) error {
 }
 
 func (h *handle) ListXattrs() ([]string, error) {
-	return ask(h, "listxattr", "", hdd.Handle.ListXattrs)
+	return query(h, "listxattr", "", hdd.Handle.ListXattrs)
 }
 
-func (h *handle) Close() error { return h.do("close", "", hdd.Handle.Close) }
+func (h *handle) Close() error {
+	if h.disk.patience.limited.Load() {
+		return h.closeAside()
+	}
+	return h.do("close", "", hdd.Handle.Close)
+}

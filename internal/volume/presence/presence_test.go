@@ -186,33 +186,24 @@ func TestTheDiskGetsItsOwnHandles(t *testing.T) {
 	assert.Equal(t, allocations(unwrap(file)), allocations(file))
 }
 
-func closed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
-
 func TestMissingIsClosedForAsLongAsAnOutageLasts(t *testing.T) {
 	simulate(t, func(t *testing.T, f *fixture) {
 		first := f.Missing()
-		assert.False(t, closed(first))
+		assert.False(t, isClosed(first))
 		f.server.set(0, syscall.EHOSTDOWN)
 		f.syncEndingIn(syscall.EIO)
-		assert.True(t, closed(first))
+		assert.True(t, isClosed(first))
 		f.server.set(time.Minute, nil)
 		pass(30 * time.Second)
 		require.Equal(t, stats.BackingHung, f.State())
-		assert.True(t, closed(f.Missing()))
+		assert.True(t, isClosed(f.Missing()))
 
 		pass(time.Minute)
 		second := f.Missing()
-		assert.False(t, closed(second))
+		assert.False(t, isClosed(second))
 		f.startSync()
 		pass(30 * time.Second)
-		assert.True(t, closed(second), "a hang did not wake those who wait")
+		assert.True(t, isClosed(second), "a hang did not wake those who wait")
 		f.server.syncs <- nil
 	})
 }
