@@ -24,6 +24,9 @@ func (c *Cache) Open(identity hdd.Identity, attr hdd.Attr, backing Backing) *Fil
 	return (*File)(c.files.Open(identity, attr, backing))
 }
 
+// Holds reports whether the cache has a file under the identity that is not open.
+func (c *Cache) Holds(identity hdd.Identity) bool { return c.files.Holds(identity) }
+
 // Close gives back what Open or Recovered returned. A file that is Pending must stay open.
 func (f *File) Close() { f.inner().Close() }
 

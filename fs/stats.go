@@ -36,7 +36,7 @@ var treeFields, _ = json.Marshal(stats.Tree{})
 func (a *adapter) rootStats(uid uint32) ([]byte, error) {
 	totals := a.opts.Totals(a.traffic.snapshot())
 	if !control.Trusted(uid) {
-		totals.FilesAtRisk, totals.SetAside = []string{}, []string{}
+		totals.HideNames()
 	}
 	return json.Marshal(totals)
 }

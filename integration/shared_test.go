@@ -134,7 +134,7 @@ func TestAFileThatShrankInBackingTakesNoWriteToItsOldCopy(t *testing.T) {
 	requireContent(t, m.BackingPath("f"), []byte("short"))
 }
 
-func TestAFileHandleOpensNoOtherFileAfterARemount(t *testing.T) {
+func TestAFileHandleOpensNoOtherFileInANewCache(t *testing.T) {
 	t.Parallel()
 	harness.NeedRoot(t)
 	m := harness.New(t)
@@ -143,7 +143,10 @@ func TestAFileHandleOpensNoOtherFileAfterARemount(t *testing.T) {
 	m.Start()
 	handle, _, err := unix.NameToHandleAt(unix.AT_FDCWD, m.Path("a"), 0)
 	require.NoError(t, err)
-	m.Restart()
+	// A new cache gives the same numbers out again.
+	m.Stop()
+	require.NoError(t, os.RemoveAll(m.Cache))
+	m.Start()
 	stat(t, m.Path("b"))
 	fd, err := unix.OpenByHandleAt(int(open(t, m.Dir, os.O_RDONLY).Fd()), handle, unix.O_RDONLY|unix.O_CLOEXEC)
 	defer unix.Close(fd)

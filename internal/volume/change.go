@@ -135,6 +135,7 @@ func (c *change) include(in *inode) {
 	}
 	if _, listed := unsettled[in]; !listed && in.id != 0 && !in.unlinked {
 		unsettled[in] = struct{}{}
+		c.volume.mayOutgrowTwins(in)
 		in.refs++
 		c.volume.wakeCheckpoint()
 	}

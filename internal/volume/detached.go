@@ -29,6 +29,9 @@ func openDetached(opts Options, layout *blockcache.Layout) (*Volume, error) {
 		return nil, needsBacking("the cache is new")
 	case err != nil:
 		return nil, err
+	case !decodeOwner(cache.Info().Owner).isAt(opts.BackingPath):
+		// Nothing else tells a directory that is away from a path that was mistyped.
+		return nil, otherDirectory("the cache was made for another directory, %q; use a new cache for this one", decodeOwner(cache.Info().Owner).path)
 	case cache.Info().Damage != nil || opts.revoked(cache.Info().Token):
 		return nil, needsBacking("the cache is damaged, or its SSD has failed")
 	case layout != nil && layout.Geometry != cache.Info().Layout.Geometry:

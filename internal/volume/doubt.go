@@ -103,6 +103,7 @@ func (c *change) logDoubts(m *memory, wanted []wantedDoubt) error {
 	v, all := c.volume, &c.volume.changes
 	var records []blockcache.Record
 	added := map[*doubt]tree.ID{}
+	v.logSummary(m, nil) // a doubt of a linked file covers only the entries of the latest numbering
 	all.mu.Lock()
 	for _, w := range wanted {
 		d := all.covering(w)

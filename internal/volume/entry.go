@@ -31,6 +31,8 @@ type knowledge struct {
 	// scope is how much of the entry must stay in doubt until the inode is settled.
 	scope tree.Scope
 
+	// numbered is the mount that saw the number in lastSeen.
+	numbered   tree.Era
 	generation uint32
 	extras     tree.Extras
 	// listedAt is when this mount last listed the directory in backing.
@@ -87,8 +89,8 @@ func (m *memory) predecessor(old tree.Entry, attr hdd.Attr) tree.Entry {
 
 // The functions below need Volume.mu.
 
-// inherit gives an inode its ID, and all else that still holds of its predecessor.
-func (in *inode) inherit(m *memory, before tree.Entry) {
+// identify gives an inode its predecessor's ID, or a new one.
+func (in *inode) identify(m *memory, before tree.Entry) {
 	k := &in.known
 	if in.id, k.generation = before.ID, before.Generation; in.id == 0 {
 		in.id = m.NewID(in.isDir())
@@ -99,6 +101,11 @@ func (in *inode) inherit(m *memory, before tree.Entry) {
 	if in.pathKeyed && in.id != 0 && (in.nodes == 0 || in.id == tree.Root) {
 		in.ino = in.volume.inoOfID(in.id)
 	}
+}
+
+// inherit gives an inode all else that still holds of its predecessor.
+func (in *inode) inherit(m *memory, before tree.Entry) {
+	k := &in.known
 	in.pinnedName.Store(before.Pinned)
 	if before.State != tree.Described || before.Era < m.Usable || before.Attr.Ctime != in.lastSeen.Ctime {
 		return
@@ -134,14 +141,16 @@ func (v *Volume) saw(in *inode, attr hdd.Attr, began tick) {
 		in.ctime.Store(nil)
 		k.extras = tree.Extras{}
 	}
-	if *last, k.checked, k.behind = attr, timely, k.behind && !timely; attr.ID == in.identity && v.inodes[attr.ID] == nil && len(in.links) > 0 {
-		v.inodes[attr.ID] = in
+	if *last, k.checked, k.behind = attr, timely, k.behind && !timely; in.pathKeyed {
+		v.renumber(in)
 	}
 }
 
 // current reports whether lastSeen is what backing would show now, if nobody else has changed it.
 func (in *inode) current() bool {
 	if !in.known.checked || in.known.guessed || in.id == 0 || in.unlinked {
+		return false
+	} else if in.pathKeyed && isLinked(&in.lastSeen) && !in.volume.tree.Load().isNumbering(in.known.numbered) {
 		return false
 	} else if in.file == nil {
 		return true
@@ -164,8 +173,8 @@ func (in *inode) entry(m *memory) tree.Entry {
 	if own := in.ownCtime(); own != nil {
 		e.Ctime = own.time
 	}
-	if e.Linked && in.pathKeyed && !in.known.guessed {
-		e.Numbered = m.Mount
+	if e.Linked && in.pathKeyed {
+		e.Numbered = in.known.numbered
 	}
 	return e
 }

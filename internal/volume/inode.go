@@ -57,8 +57,14 @@ type inode struct {
 	// Guarded by Volume.mu.
 	// pathIdentity is what the cache knows a path-keyed file by.
 	pathIdentity hdd.Identity
-	lastSeen     hdd.Attr
-	known        knowledge
+	// keyedByID is set if that follows from the ID, and not from a path.
+	keyedByID bool
+	// number is the inode's key in Volume.inodes, if it is there. Only a path-keyed one's differs from its identity.
+	number hdd.Identity
+	// twins is its key in Volume.unnumbered, if it is there.
+	twins    *twinKey
+	lastSeen hdd.Attr
+	known    knowledge
 	// atName is what the last lookup found under a path-keyed inode's name.
 	atName   occupant
 	links    []link
@@ -166,7 +172,7 @@ func split(path string) (dir, name string) {
 func (v *Volume) newInode(attr hdd.Attr) *inode {
 	in := &inode{
 		volume: v, kind: attr.Mode & syscall.S_IFMT, ino: inoOfBacking(attr.ID.Volume, attr.ID.Inode, attr.ID.Stable()),
-		pathKeyed: !attr.ID.Stable(), identity: attr.ID, lastSeen: attr, quirks: attr.Quirks,
+		pathKeyed: !attr.ID.Stable(), identity: attr.ID, number: attr.ID, lastSeen: attr, quirks: attr.Quirks,
 		atName: occupantOf(attr), known: knowledge{changedAt: v.changes.settledAt},
 		// The file may have been named, and then forgotten, a moment ago.
 		named: v.journal.now(),
@@ -238,9 +244,7 @@ func (v *Volume) unref(in *inode, dead *[]*inode) {
 
 // retire makes sure that no lookup finds the inode again.
 func (v *Volume) retire(in *inode, dead *[]*inode) {
-	if v.inodes[in.identity] == in {
-		delete(v.inodes, in.identity)
-	}
+	v.unregister(in)
 	for len(in.links) > 0 {
 		v.unbind(in.links[0], dead)
 	}

@@ -146,22 +146,14 @@ func (v *Volume) recall(l link, e *tree.Entry, began tick, sure bool) (in *inode
 
 // revive returns the inode that an entry describes, and binds it. It returns nil if backing must be asked. It needs Volume.mu.
 func (v *Volume) revive(m *memory, l link, e *tree.Entry, trusted, sure bool, dead *[]*inode) *inode {
-	stable := e.Attr.ID.Stable()
-	in := v.inodes[e.Attr.ID]
-	if in != nil && !stable && in.id != e.ID {
-		in = nil // the number is from another mount of backing
-	}
+	in := v.inodeOfEntry(m, e)
 	switch {
 	case sure && !trusted, in != nil && (in.id != e.ID || l.dir.within(in) || sure && !in.current()):
 		return nil
 	case in == nil:
-		in = v.newInode(e.Attr)
-		v.openFile(in, l, e.Attr, nil)
-		in.inherit(m, *e)
-		in.unproven, in.known.checked = false, trusted
-		if stable || e.Numbered == m.Mount {
-			v.inodes[e.Attr.ID] = in
-		}
+		in = v.newInodeAt(m, l, e.Attr, sighting{old: *e})
+		in.unproven, in.known.checked, in.known.numbered = false, trusted, e.Numbered
+		v.register(m, in)
 	}
 	in.known.guessed = in.known.guessed || !trusted
 	v.bind(l, in, dead)
@@ -296,6 +288,7 @@ type sighting struct {
 
 // enter records that l denotes the file that attr describes, and returns its inode, held.
 func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
+	v.renumberTwins(attr)
 	v.mu.Lock()
 	in, old := v.known(l, attr), l.dir.children[l.name]
 	v.mu.Unlock()
@@ -315,11 +308,8 @@ func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
 			return
 		}
 		if in == nil {
-			in = v.newInode(attr)
+			in = v.newInodeAt(m, l, attr, s)
 			v.inodes[attr.ID] = in
-			if v.openFile(in, l, attr, s.recovered); m != nil {
-				in.inherit(m, s.old)
-			}
 		}
 		if in.pathKeyed {
 			// The name may now denote another file than the one that is open.
@@ -339,19 +329,24 @@ func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
 	return in, nil
 }
 
-func (v *Volume) openFile(in *inode, l link, attr hdd.Attr, recovered *blockcache.File) {
-	if !attr.IsRegular() {
-		return
+// newInodeAt makes the inode of a file that was found under l. m may be nil. It needs Volume.mu.
+func (v *Volume) newInodeAt(m *memory, l link, attr hdd.Attr, s sighting) *inode {
+	in := v.newInode(attr)
+	if m != nil {
+		in.identify(m, s.old)
 	}
-	if in.pathKeyed {
-		in.pathIdentity = identityOfNoPath()
-		if path, ok := l.path(); ok {
-			in.pathIdentity = identityOfPath(path)
+	if attr.IsRegular() {
+		if in.pathKeyed {
+			in.keyData(l)
+		}
+		if in.file = s.recovered; in.file == nil {
+			in.file = v.cache.Open(in.cacheIdentity(), attr, in)
 		}
 	}
-	if in.file = recovered; recovered == nil {
-		in.file = v.cache.Open(in.cacheIdentity(), attr, in)
+	if m != nil {
+		in.inherit(m, s.old)
 	}
+	return in
 }
 
 // cacheIdentity is what the engine knows the file by. The caller holds Volume.mu.
@@ -396,7 +391,9 @@ func (v *Volume) renameInCache(inodes ...*inode) {
 			continue
 		}
 		to := identityOfNoPath()
-		if path, ok := in.path(); ok {
+		if path, ok := in.path(); ok && in.keyedByID {
+			continue
+		} else if ok {
 			to = identityOfPath(path)
 		}
 		if moves == nil {

@@ -31,6 +31,12 @@ func decodeOwner(p []byte) owner {
 	return owner{hdd.Identity{Inode: binary.LittleEndian.Uint64(p), Birth: binary.LittleEndian.Uint64(p[8:])}, string(p[ownerPrefix:])}
 }
 
+func (o owner) isAt(path string) bool {
+	// The superblock keeps only the start of a very long path.
+	const long = 1000
+	return path == o.path || len(o.path) >= long && strings.HasPrefix(path, o.path)
+}
+
 // ErrOtherDirectory marks the refusal of a directory that the cache was not made for.
 var ErrOtherDirectory = errors.New("the cache was made for another directory")
 
@@ -46,9 +52,7 @@ func otherDirectory(format string, args ...any) error {
 // owns returns an error unless the cache was made for this directory.
 func (o owner) owns(encoded []byte) error {
 	made := decodeOwner(encoded)
-	// The superblock keeps only the start of a very long path.
-	const long = 1000
-	samePath := o.path == made.path || len(made.path) >= long && strings.HasPrefix(o.path, made.path)
+	samePath := made.isAt(o.path)
 	switch {
 	case o.identity.Stable() && o.identity.Inode == made.identity.Inode && o.identity.Birth == made.identity.Birth,
 		!o.identity.Stable() && !made.identity.Stable() && samePath:

@@ -182,10 +182,12 @@ func (r *recovery) adopt(f *foundFile) error {
 	return nil
 }
 
-// changeOwner ends an adoption. Pins are by identity, so those of another directory would never be released.
+// changeOwner records a new path, or ends an adoption. Pins are by identity, so those of another directory would never be released.
 func (v *Volume) changeOwner(self owner) error {
-	if self.owns(v.cache.Info().Owner) == nil {
+	if same := self.owns(v.cache.Info().Owner) == nil; same && decodeOwner(v.cache.Info().Owner).isAt(self.path) {
 		return nil
+	} else if same {
+		return v.cache.SetOwner(self.encode())
 	}
 	for _, identity := range v.cache.Pins() {
 		v.mu.Lock()

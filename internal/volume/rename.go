@@ -285,7 +285,7 @@ func (r *rename) renameBelowInCache(newPath func(string) string) {
 			return
 		}
 		seen[in] = true
-		if path, ok := in.path(); ok && in.pathKeyed && in.file != nil {
+		if path, ok := in.path(); ok && in.pathKeyed && in.file != nil && !in.keyedByID {
 			moves[in.pathIdentity], in.pathIdentity = identityOfPath(path), identityOfPath(path)
 		}
 		for _, child := range in.children {

@@ -124,9 +124,13 @@ func (in *inode) lastSpace() (space hdd.Space, known bool) {
 	if m == nil {
 		return space, false
 	}
+	return m.spaceOf(in.identity.Volume)
+}
+
+func (m *memory) spaceOf(volume uint64) (space hdd.Space, known bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	space = m.spaces[in.identity.Volume]
+	space = m.spaces[volume]
 	return space, space != hdd.Space{}
 }
 

@@ -546,3 +546,49 @@ func TestADamagedLeafIsReadFromBackingAgain(t *testing.T) {
 	s.use(s.machine.PowerCut(0))
 	s.exclusive().readEverything()
 }
+
+// linkedSite has "top" and "dir/link" for one file, on a backing that gives out new numbers at each power cut.
+func linkedSite(t *testing.T) *site {
+	s := newSite(t, fake.Options{UnstableInodes: true})
+	dir, err := s.machine.OpenPath("dir", hdd.ForRead)
+	require.NoError(t, err)
+	require.NoError(t, s.machine.Outsider().Root().Link("top", dir, "link"))
+	require.NoError(t, s.machine.Outsider().SyncAll())
+	return s
+}
+
+func TestALinkedFileIsCachedUnderEachNameWithoutStableIdentities(t *testing.T) {
+	s := linkedSite(t).warmed()
+	for _, first := range []string{"top", "dir/link"} {
+		s.use(s.machine.PowerCut(0))
+		b := s.exclusive()
+		s.requireNoCalls(func() {
+			b.requireContent([]byte("in top"), first)
+			require.Same(t, b.node("top"), b.node("dir/link"))
+		})
+		require.NoError(t, b.Close(nil))
+	}
+}
+
+func TestANameThatIsMetAfterRenumberingJoinsItsFile(t *testing.T) {
+	for _, order := range [][]string{{"top", "dir/link"}, {"dir/link", "top"}} {
+		for _, holdsBoth := range []bool{false, true} {
+			s := linkedSite(t)
+			b := s.exclusive()
+			require.NoError(t, b.Warm(context.Background(), b.node("top"), nil))
+			require.NoError(t, b.Close(nil))
+			s.use(s.machine.PowerCut(0))
+			b = s.exclusive()
+			if holdsBoth {
+				require.Same(t, b.node(order[0]), b.node(order[1]))
+			}
+			_, err := b.Write(b.node(order[0]), []byte("through one name"), 0)
+			require.NoError(t, err)
+			if holdsBoth {
+				b.requireContent([]byte("through one name"), order[1])
+			}
+			require.NoError(t, b.Close(nil))
+			s.exclusive().requireContent([]byte("through one name"), order[1])
+		}
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/hybridfs/hybridfs/blockcache"
@@ -22,15 +23,19 @@ type memory struct {
 	trusting bool
 	// generation goes with the IDs that this mount gives out.
 	generation uint32
+	// numbered is the summary's, as of now. See links.go.
+	numbered atomic.Uint32
 	// left holds the records of the doubts that the last mount left.
 	left []blockcache.ID
 	// ofContent holds those of them that beginTree is still to void.
 	ofContent []tree.Doubt
 
-	mu sync.Mutex
+	logging sync.Mutex
 	// summaryID names the summary's record, and logged is its value.
 	summaryID blockcache.ID
 	logged    tree.Summary
+
+	mu sync.Mutex
 	// spaces holds what each file system last showed.
 	spaces map[uint64]hdd.Space
 }
@@ -43,10 +48,9 @@ func (m *memory) stamp() tree.Era {
 	return m.Usable
 }
 
-// trusts reports whether an entry can be served without asking backing. Where inode
-// numbers are not stable, only those seen by this mount say which names share a file.
+// trusts reports whether an entry can be served without asking backing.
 func (m *memory) trusts(e *tree.Entry) bool {
-	return m.trusting && e.Era >= m.Trusted && (!e.Linked || e.Attr.ID.Stable() || e.Numbered == m.Mount)
+	return m.trusting && e.Era >= m.Trusted && (!e.Linked || e.Attr.ID.Stable() || m.isNumbering(e.Numbered))
 }
 
 // trusting reports whether the user has said that nobody else changes backing.
@@ -75,7 +79,7 @@ func (v *Volume) readTree() *memory {
 		m.spaces[0] = last.Space
 	}
 	m.Tree, m.Eras, m.logged = tree.New(v.cache.Images(), last.Totals), last.Next(last.Exclusive && v.opts.Exclusive, void), last
-	if fresh {
+	if m.numbered.Store(uint32(last.Numbered)); fresh {
 		m.Clear()
 	}
 	if m.Usable == last.Usable {
@@ -124,22 +128,27 @@ func (v *Volume) flushTree(m *memory, morePinned int64) {
 		// Here the tree saves no time, and should cost the data little.
 		room = min(room, v.Layout().Capacity/4)
 	}
-	m.Flush(room, func(totals tree.Totals) {
-		m.mu.Lock()
-		summary := tree.Summary{Exclusive: v.opts.Exclusive, Eras: m.Eras, Totals: totals, Space: m.spaces[0]}
-		if !v.opts.Exclusive {
-			summary.Space = hdd.Space{} // only a mount that may start without backing needs it
+	m.Flush(room, func(totals tree.Totals) { v.logSummary(m, &totals) })
+}
+
+// logSummary logs the summary if it has changed. Without totals it keeps the last ones.
+func (v *Volume) logSummary(m *memory, totals *tree.Totals) {
+	m.logging.Lock()
+	defer m.logging.Unlock()
+	summary := m.logged
+	if summary.Numbered = tree.Era(m.numbered.Load()); totals != nil {
+		summary.Exclusive, summary.Eras, summary.Totals, summary.Space = v.opts.Exclusive, m.Eras, *totals, hdd.Space{}
+		if v.opts.Exclusive { // only a mount that may start without backing needs it
+			summary.Space, _ = m.spaceOf(0)
 		}
-		if m.summaryID == 0 {
-			m.summaryID = v.cache.NewID()
-		}
-		record, news := blockcache.Record{ID: m.summaryID, Value: summary.Append([]byte{byte(kindSummary)})}, summary != m.logged
-		m.logged = summary
-		m.mu.Unlock()
-		if news {
-			v.putRecords([]blockcache.Record{record})
-		}
-	})
+	}
+	if summary == m.logged {
+		return
+	} else if m.summaryID == 0 {
+		m.summaryID = v.cache.NewID()
+	}
+	m.logged = summary
+	v.putRecords([]blockcache.Record{{ID: m.summaryID, Value: summary.Append([]byte{byte(kindSummary)})}})
 }
 
 // edited follows changes to the tree. The caller holds no lock of an inode's but entries.
@@ -169,6 +178,7 @@ func (v *Volume) joinTree(m *memory) {
 			before.ID, before.Pinned = tree.Root, true
 		}
 		v.mu.Lock()
+		in.identify(m, before)
 		in.inherit(m, before)
 		in.known.guessed = in != v.root
 		in.known.checked = in == v.root && v.opts.Detached && m.trusts(&old)
@@ -189,7 +199,6 @@ func (v *Volume) confirmInodes(m *memory) {
 		}
 	}
 	_, _ = v.look(v.root, true)
-	_, _ = v.root.askSpace(true)
 	if v.opts.Exclusive {
 		_ = v.learnExtras(m, v.root, true)
 	}

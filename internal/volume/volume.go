@@ -86,12 +86,14 @@ type Volume struct {
 	space    spaceLedger
 	quotas   quotaLedger
 
-	mu       sync.Mutex
-	inodes   map[hdd.Identity]*inode
-	lastNode NodeID
-	pinned   map[hdd.Identity]blockcache.ID
-	slow     map[string]uint64
-	ghosts   []ghost
+	mu     sync.Mutex
+	inodes map[hdd.Identity]*inode
+	// unnumbered holds the linked path-keyed inodes whose numbers are from an earlier mount.
+	unnumbered map[twinKey][]*inode
+	lastNode   NodeID
+	pinned     map[hdd.Identity]blockcache.ID
+	slow       map[string]uint64
+	ghosts     []ghost
 
 	nodesMu sync.RWMutex
 	nodes   map[NodeID]*Node
@@ -194,7 +196,7 @@ func newVolume(opts Options, cache *blockcache.Cache, root hdd.Attr) *Volume {
 	v := &Volume{
 		opts: opts, cache: cache, started: opts.Cache.Now(), log: opts.Cache.Logger, journaling: opts.Cache.WritePolicy.Absorbs(),
 		descriptors: hdd.NewDescriptors(opts.MaxDescriptors),
-		inodes:      map[hdd.Identity]*inode{}, nodes: map[NodeID]*Node{},
+		inodes:      map[hdd.Identity]*inode{}, unnumbered: map[twinKey][]*inode{}, nodes: map[NodeID]*Node{},
 		pinned: map[hdd.Identity]blockcache.ID{}, slow: map[string]uint64{},
 		changes: changes{inodes: map[*inode]struct{}{}, doubts: map[tree.Doubt]*doubt{}, inDir: map[tree.ID]int{}},
 		journal: newJournal(), wake: make(chan struct{}, 1), stop: make(chan struct{}),
@@ -229,7 +231,8 @@ func start(opts Options, cache *blockcache.Cache, root hdd.Attr) (*Volume, error
 		return nil, err
 	}
 	err := v.resume(m)
-	if err == nil && opts.Adopt {
+	// An exclusive mount may next start without backing, and then goes by the path.
+	if err == nil && (opts.Adopt || opts.Exclusive && !opts.Detached) {
 		if err = v.changeOwner(owner{root.ID, opts.BackingPath}); err != nil {
 			_ = cache.Close(false) // err says more
 		}
@@ -262,6 +265,9 @@ func (v *Volume) resume(m *memory) error {
 	v.cache.Resume()
 	if m.trusting && !v.opts.Detached && !v.loader.early.Load() {
 		v.confirmInodes(m)
+	}
+	if !v.opts.Detached && (m.trusting || v.mayGuess()) {
+		_, _ = v.root.askSpace(true) // for df to show while backing sleeps or is missing
 	}
 	v.settle()
 	return nil

@@ -39,6 +39,14 @@ func (m *Manager) Open(identity hdd.Identity, attr hdd.Attr, backing Backing) *F
 	return f
 }
 
+// Holds reports whether a file has the identity, and is not open.
+func (m *Manager) Holds(identity hdd.Identity) bool {
+	m.place.Lock()
+	defer m.place.Unlock()
+	f := m.table.byIdentity[identity]
+	return f != nil && f.open == nil
+}
+
 // Close gives back what Open or Recovered returned.
 func (f *File) Close() {
 	place := f.m.place

@@ -86,7 +86,9 @@ func New(opts Options) *Machine {
 func (m *Machine) Store() flashdev.Store {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.flash = m.flash.clone()
+	if m.flash.forgot {
+		m.flash = m.flash.clone()
+	}
 	return &store{m: m}
 }
 

@@ -17,6 +17,8 @@ type flashWrite struct {
 type flash struct {
 	shown, synced []*page
 	unsynced      []flashWrite
+	// forgot is set once shown may have pages that a failed sync has kept from the device.
+	forgot bool
 }
 
 // clone leaves out the pages that a failed sync forgot.
@@ -127,7 +129,7 @@ func (s *store) Sync() error {
 		s.m.flash.sync()
 	} else if f := s.m.flash; len(f.unsynced) > 0 {
 		// Every other time the writes are gone; otherwise they may yet arrive.
-		f.unsynced = f.unsynced[:len(f.unsynced)*(s.m.calls%2)]
+		f.unsynced, f.forgot = f.unsynced[:len(f.unsynced)*(s.m.calls%2)], true
 	}
 	return fault
 }

@@ -21,7 +21,7 @@ var (
 		Extras: Extras{Era: 2, Target: "to", Complete: true, Xattrs: []Xattr{{Described, "user.a", "b"}, {State: Absent, Name: "security.selinux"}}},
 	}
 	sampleLeaf    = leaf{start: 10, end: 300, spans: []span{{11, 20, 3}}, records: []record{{12, "a", "\x01\x03", true}, {200, "", "v", false}}}
-	sampleSummary = Summary{true, Eras{4, 2, 1}, Totals{5, 6, 7}, hdd.Space{BlockSize: 8, Blocks: 9, Free: 10, Available: 11, Files: 12, FreeFiles: 13, NameMax: 14}}
+	sampleSummary = Summary{true, Eras{4, 2, 1}, 3, Totals{5, 6, 7}, hdd.Space{BlockSize: 8, Blocks: 9, Free: 10, Available: 11, Files: 12, FreeFiles: 13, NameMax: 14}}
 )
 
 func samplePage() []byte {
@@ -34,7 +34,7 @@ func samplePage() []byte {
 func TestFormatIsPinned(t *testing.T) {
 	require.Equal(t, "df020304ffc302070809000000000000000500000010020a0b0c0d0e221200000004140000004310000000160100000006020102746f020306757365722e61016211", hex.EncodeToString([]byte(sampleEntry.encode())))
 	require.Equal(t, "0aa2020101090302020361020103bc01000176", hex.EncodeToString(bytes.TrimRight(samplePage(), "\x00")))
-	require.Equal(t, "0104020105060708090a0b0c0d0e", hex.EncodeToString(sampleSummary.Append(nil)))
+	require.Equal(t, "010402010305060708090a0b0c0d0e", hex.EncodeToString(sampleSummary.Append(nil)))
 	at, name := linkKey(sampleEntry.Attr.ID)
 	require.Equal(t, "07080900000000000000", hex.EncodeToString([]byte(name)))
 	k := Key{Dir: 5, Name: "Été"}

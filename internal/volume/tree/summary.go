@@ -6,12 +6,14 @@ import (
 
 // Summary is what a mount must know before it reads any leaf. The caller logs it as a record:
 //
-//	| exclusive n | mount n | trusted n | usable n | files n | dirs n | entries n |
+//	| exclusive n | mount n | trusted n | usable n | numbered n | files n | dirs n | entries n |
 //	| block size n | blocks n | free n | available n | inodes n | free inodes n | longest name n |
 type Summary struct {
 	// Exclusive is set if the last mount was.
 	Exclusive bool
 	Eras
+	// Numbered is the last mount that saw the inode number of a linked file without a stable identity.
+	Numbered Era
 	Totals
 	// Space is that of the root's file system.
 	Space hdd.Space
@@ -41,7 +43,7 @@ func (e Eras) Next(continues, void bool) Eras {
 
 // Append encodes the summary.
 func (s *Summary) Append(p []byte) []byte {
-	p = appendNumbers(p, bit(s.Exclusive, 1), uint64(s.Mount), uint64(s.Trusted), uint64(s.Usable), s.Files, s.Dirs, uint64(s.Entries))
+	p = appendNumbers(p, bit(s.Exclusive, 1), uint64(s.Mount), uint64(s.Trusted), uint64(s.Usable), uint64(s.Numbered), s.Files, s.Dirs, uint64(s.Entries))
 	space := &s.Space
 	return appendNumbers(p, uint64(max(space.BlockSize, 0)), space.Blocks, space.Free, space.Available, space.Files, space.FreeFiles, uint64(space.NameMax))
 }
@@ -50,7 +52,7 @@ func (s *Summary) Append(p []byte) []byte {
 func DecodeSummary(p []byte) (Summary, bool) {
 	d := decoder{rest: string(p)}
 	s := Summary{
-		Exclusive: d.upTo(1) == 1, Eras: Eras{Era(d.upTo(1 << 31)), d.era(), d.era()}, Totals: Totals{d.number(), d.number(), d.size()},
+		Exclusive: d.upTo(1) == 1, Eras: Eras{Era(d.upTo(1 << 31)), d.era(), d.era()}, Numbered: d.era(), Totals: Totals{d.number(), d.number(), d.size()},
 		Space: hdd.Space{BlockSize: d.size(), Blocks: d.number(), Free: d.number(), Available: d.number(), Files: d.number(), FreeFiles: d.number(), NameMax: d.small()},
 	}
 	return s, !d.bad && 0 < s.Usable && s.Usable < s.Trusted && s.Trusted <= s.Mount
