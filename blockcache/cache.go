@@ -66,6 +66,8 @@ type Glance struct {
 	Owner  []byte
 	// Settled means that backing had everything when the last mount ended or crashed.
 	Settled bool
+	// Token and NextToken are those of Info.
+	Token, NextToken string
 }
 
 // Peek reads only the superblock.
@@ -75,7 +77,7 @@ func Peek(store flashdev.Store, spec policy.Spec) (Glance, error) {
 		return Glance{}, err
 	}
 	super := labels.Superblock()
-	return Glance{layoutOf(super.Geometry, spec), super.Owner, labels.Settled()}, nil
+	return Glance{layoutOf(super.Geometry, spec), super.Owner, labels.Settled(), labels.Token(0), labels.Token(1)}, nil
 }
 
 // Load reads a cache and writes nothing. If part of the log is gone, the cache

@@ -117,8 +117,8 @@ type Config struct {
 	// RAMSize, unless 0, is the bytes of a tier above flash. The zero RAMPolicy is sac.
 	RAMSize   int64
 	RAMPolicy policy.Spec
-	// VerifyMisses is for a caller that does not revalidate files. A read that misses
-	// then compares its file with backing first, unless one has within the last second.
+	// VerifyMisses is for a caller that does not revalidate files. Each read
+	// of backing is then followed by a comparison of the file with it.
 	VerifyMisses bool
 	// RoundFiles is the most files that one round of write-back keeps open. 0 is 256.
 	RoundFiles int

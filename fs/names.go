@@ -124,7 +124,12 @@ func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.
 
 func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, name, newName string) fuse.Status {
 	return a.onBoth(in.NodeId, in.Newdir, func(dir, newDir *volume.Node) error {
-		return a.vol.Rename(dir, name, newDir, newName, in.Flags)
+		err := a.vol.Rename(dir, name, newDir, newName, in.Flags)
+		if errors.Is(err, volume.ErrUnseen) {
+			a.dropNames([]volume.Name{{Dir: newDir.ID(), Name: newName}})
+			go a.pull(in.Newdir, 0, toTheEnd)
+		}
+		return err
 	})
 }
 

@@ -89,10 +89,13 @@ func (c *change) begin(v *Volume) error {
 		c.inodes = append(c.inodes, l.dir)
 	}
 	m := v.tree.Load()
+	if m == nil {
+		v.revokeUnloadedTree()
+	}
 	var wanted []wantedDoubt
 	v.mu.Lock()
 	if m != nil {
-		wanted = c.wantedDoubts()
+		wanted = c.wantedDoubts(m)
 	}
 	for _, in := range c.inodes {
 		c.include(in)
@@ -200,7 +203,7 @@ func (c *change) record(m *memory, outcome error) {
 		}
 	}
 	for _, in := range c.inodes {
-		if in.isDir() && in.id != 0 && v.isUnlinked(in) {
+		if in.isDir() && in.id != 0 && (v.isUnlinked(in) || c.misleads(m, in, outcome)) {
 			m.Purge(in.id)
 		}
 		v.remember(in)
@@ -210,6 +213,22 @@ func (c *change) record(m *memory, outcome error) {
 		v.changes.needSyncAll.Store(true)
 	}
 	v.edited(m)
+}
+
+// misleads reports that a failure has put in doubt what the tree has in a directory that was to be removed or renamed.
+func (c *change) misleads(m *memory, dir *inode, outcome error) bool {
+	if outcome == nil || !slices.Contains(c.subjects, dir) || len(c.names) == 0 {
+		return false
+	} else if !errors.Is(outcome, syscall.ENOTEMPTY) {
+		// If the call was made all the same, nothing tells the directory from the one that has taken its name.
+		return dir.pathKeyed && len(c.subjects) > 1 && presence.SuggestsAbsence(outcome)
+	}
+	empty := true
+	m.List(dir.id, tree.Start, tree.Standard{}, func(tree.Name) bool {
+		empty = false
+		return false
+	})
+	return empty
 }
 
 func (c *change) release() {

@@ -47,7 +47,7 @@ func (v *Volume) write(n *Node, p []byte, off int64, how blockcache.WriteFlags) 
 		if n.inode.quirks.Has(hdd.AppendOnly) {
 			how = blockcache.Direct // backing alone can tell an append, and sets the time
 		}
-		if done, err = n.inode.file.Write(p, off, flags|how); errors.Is(err, blockcache.ErrEdited) && v.onlyAppends(n, p, off) {
+		if done, err = n.inode.file.Write(p, off, flags|how); errors.Is(err, blockcache.ErrEdited) && v.kernel.Load().KeepsCopies && v.onlyAppends(n, p, off) {
 			done, err = n.inode.file.Write(p, off, flags&^blockcache.FromCopy|how)
 		}
 		return err

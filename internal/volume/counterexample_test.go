@@ -285,18 +285,26 @@ func TestANumberFromAnEarlierMountDoesNotJoinTwoFiles(t *testing.T) {
 	require.True(t, top != other, "two files have one node")
 }
 
+type revocationList map[string]bool
+
+func (r revocationList) Revoke(token string) error    { r[token] = true; return nil }
+func (r revocationList) Reinstate(token string) error { delete(r, token); return nil }
+func (r revocationList) Revoked(token string) bool    { return r[token] }
+
 func TestAChangeWhileTheCacheLoadsIsNotUndoneWhileBackingIsAway(t *testing.T) {
 	s := newSite(t, fake.Options{})
 	b := s.shared()
 	require.NoError(t, errors.Join(b.Warm(context.Background(), b.Root(), nil), b.Close(nil)))
 	opts := s.options(5*time.Second, false)
-	opts.LoadBehindBytes = 1
+	opts.LoadBehindBytes, opts.Revocations = 1, revocationList{}
 	b = mountWith(t, s.machine, opts)
 	require.True(t, b.loader.early.Load())
 	require.NoError(t, b.Unlink(b.Root(), "top"))
 	b.sync("")
 	s.use(s.machine.PowerCut(0))
-	b = s.shared()
+	later := s.options(5*time.Second, false)
+	later.Revocations = opts.Revocations
+	b = mountWith(t, s.machine, later)
 	s.setAway(true)
 	_, _, err := b.Lookup(b.Root(), "top")
 	require.Error(t, err)

@@ -276,7 +276,10 @@ func (v *Volume) link(in *inode, l link) (attr hdd.Attr, err error) {
 		}
 	}
 	if err == nil {
-		v.update(func(*[]*inode) { v.saw(in, attr, 0) })
+		v.update(func(*[]*inode) {
+			v.saw(in, attr, 0)
+			in.known.uncounted = in.known.uncounted || attr.Nlink < 2
+		})
 	}
 	return attr, err
 }

@@ -90,7 +90,7 @@ func (m *memory) along(path string) (entries []tree.Entry, found bool) {
 			return nil, false
 		}
 		e := m.Get(tree.Key{Dir: dir, Name: name})
-		if e.State != tree.Described || e.Era < m.Usable {
+		if e.State != tree.Described || !m.canUse(&e) {
 			return nil, false
 		}
 		dir, entries = e.ID, append(entries, e)
@@ -144,7 +144,7 @@ func (m *memory) resembles(disk hdd.Disk, root hdd.Attr) (err error) {
 		return nil
 	}
 	m.List(tree.Root, tree.Start, tree.Standard{}, func(name tree.Name) bool {
-		if e := m.Get(tree.Key{Dir: tree.Root, Name: name.Name}); e.Era < m.Usable || e.Unsure {
+		if e := m.Get(tree.Key{Dir: tree.Root, Name: name.Name}); e.Era < m.Usable || e.Unsure || e.Era < m.Trusted && !m.lists(tree.Root) {
 			return true
 		}
 		if _, err = disk.Root().StatAt(name.Name); !absent(err) {

@@ -23,7 +23,7 @@ type doubt struct {
 }
 
 // wantedDoubts needs Volume.mu.
-func (c *change) wantedDoubts() (wanted []wantedDoubt) {
+func (c *change) wantedDoubts(m *memory) (wanted []wantedDoubt) {
 	v := c.volume
 	if c.what >= ofContent && (c.subjects[0].known.guarded || c.subjects[0].unlinked) {
 		return nil
@@ -41,6 +41,16 @@ func (c *change) wantedDoubts() (wanted []wantedDoubt) {
 			wanted = append(wanted, wantedDoubt{Doubt: tree.DoubtLinked(in.lastSeen.ID, scope)})
 		}
 	}
+	for _, in := range c.inodes {
+		// A crash may bring back an entry that we have lost, and with it all that lies under its ID.
+		var top *inode
+		for at := in; len(at.links) > 0 && (!at.isDir() || m.MayHaveAnotherID(at.id)); at = at.links[0].dir {
+			top = at
+		}
+		if top != nil && top.isDir() {
+			wanted = append(wanted, top.links[0].doubt(tree.OfName, false))
+		}
+	}
 	return wanted
 }
 
@@ -52,9 +62,14 @@ type wantedDoubt struct {
 	wider tree.Doubt
 }
 
-func (l link) doubt(scope tree.Scope, mayWiden bool) wantedDoubt {
+// mayWiden is false for a file's content: with no more than that in doubt, a mount can serve it without backing.
+func (w wantedDoubt) mayWiden() bool {
+	return w.wider.Scope == tree.OfFiles && w.Scope > tree.OfContent
+}
+
+func (l link) doubt(scope tree.Scope, ofFile bool) wantedDoubt {
 	w := wantedDoubt{Doubt: l.key().Doubt(scope)}
-	if mayWiden && l.dir.id != 0 {
+	if ofFile && l.dir.id != 0 {
 		w.wider = l.key().Doubt(tree.OfFiles)
 	}
 	return w
@@ -94,7 +109,9 @@ func (c *changes) covering(w wantedDoubt) *doubt {
 func (v *Volume) addDoubt(d tree.Doubt) (*doubt, blockcache.Record) {
 	added := &doubt{id: v.cache.NewID()}
 	v.changes.doubts[d] = added
-	v.changes.inDir[d.Dir()]++
+	if d.Scope > tree.OfContent {
+		v.changes.inDir[d.Dir()]++
+	}
 	return added, blockcache.Record{ID: added.id, Value: d.Append([]byte{byte(kindDoubt)})}
 }
 
@@ -108,7 +125,7 @@ func (c *change) logDoubts(m *memory, wanted []wantedDoubt) error {
 	for _, w := range wanted {
 		d := all.covering(w)
 		if d == nil {
-			if w.wider.Scope == tree.OfFiles && all.inDir[w.Dir()] >= maxDoubtsInDir {
+			if w.mayWiden() && all.inDir[w.Dir()] >= maxDoubtsInDir {
 				w.Doubt = w.wider
 			}
 			var record blockcache.Record

@@ -26,6 +26,8 @@ type knowledge struct {
 	guarded bool
 	// written is set if backing may go on changing it after our call has returned.
 	written bool
+	// uncounted is set if we have given the file names that backing does not count. Any of them may change it unseen.
+	uncounted bool
 	// behind is set from a change until backing has shown its result.
 	behind bool
 	// scope is how much of the entry must stay in doubt until the inode is settled.
@@ -148,7 +150,7 @@ func (v *Volume) saw(in *inode, attr hdd.Attr, began tick) {
 
 // current reports whether lastSeen is what backing would show now, if nobody else has changed it.
 func (in *inode) current() bool {
-	if !in.known.checked || in.known.guessed || in.id == 0 || in.unlinked {
+	if !in.known.checked || in.known.guessed || in.known.uncounted || in.id == 0 || in.unlinked {
 		return false
 	} else if in.pathKeyed && isLinked(&in.lastSeen) && !in.volume.tree.Load().isNumbering(in.known.numbered) {
 		return false
@@ -167,7 +169,7 @@ func (in *inode) entry(m *memory) tree.Entry {
 	}
 	if _, unsettled := in.volume.changes.inodes[in]; m.trusting && !unsettled && in.current() {
 		e.Era = m.Mount
-	} else if !unsettled && in.known.behind {
+	} else if e.Uncounted = in.known.uncounted; e.Uncounted || !unsettled && in.known.behind {
 		e.Era = 0
 	}
 	if own := in.ownCtime(); own != nil {

@@ -125,7 +125,7 @@ func (in *inode) isDir() bool { return in.kind == syscall.S_IFDIR }
 
 // is reports whether attr, found under one of the inode's names, describes it.
 func (in *inode) is(attr hdd.Attr) bool {
-	return attr.Mode&syscall.S_IFMT == in.kind && (attr.ID == in.identity || in.pathKeyed && !attr.ID.Stable())
+	return attr.Mode&syscall.S_IFMT == in.kind && (sameFile(attr.ID, in.identity) || in.pathKeyed && !attr.ID.Stable())
 }
 
 // inoOf keeps the numbers of nested file systems apart from the root's.

@@ -185,7 +185,12 @@ func (v *Volume) Names(n *Node) (names []Name) {
 
 // fromCopy returns the flag for a change through the node, or why there can be none.
 func (v *Volume) fromCopy(n *Node) (blockcache.WriteFlags, error) {
-	if !v.kernel.Load().KeepsCopies {
+	if keepsCopies := v.kernel.Load().KeepsCopies; !keepsCopies && v.opts.Exclusive {
+		// The caller goes by what we know now. If the change itself finds another version, it must not be made.
+		generation, _ := n.inode.file.Edits()
+		n.inode.file.CaughtUp(generation)
+		return blockcache.FromCopy, nil
+	} else if !keepsCopies {
 		return 0, nil
 	}
 	v.mu.Lock()

@@ -93,6 +93,11 @@ func (v *Volume) listingStandard(m *memory, in *inode, after tree.Offset) (want 
 	return tree.Standard{Least: m.Usable, Sure: true}, max(v.opts.Revalidate-age, 0), ok
 }
 
+// lists reports whether a directory's listing starts out trusted.
+func (m *memory) lists(dir tree.ID) bool {
+	return m.List(dir, tree.Start, tree.Standard{Least: m.Trusted}, func(tree.Name) bool { return false })
+}
+
 // inoOfChild is the number that a lookup of the name would show.
 func (in *inode) inoOfChild(name *tree.Name) uint64 {
 	v := in.volume
@@ -149,7 +154,7 @@ func (in *inode) revise(m *memory, listed hdd.Entry, e *tree.Entry) (changed boo
 	transient, identity := link{in, listed.Name}.isTransient(), e.Attr.ID
 	same := e.Exists() && (listed.Type == 0 || listed.Type == e.Kind())
 	if in.pathKeyed {
-		same = same && e.Era >= m.Usable
+		same = same && (e.Era >= m.Usable || e.Uncounted)
 	} else if e.State == tree.Listed && !e.Linked || identity.Stable() && identity.Volume == in.identity.Volume {
 		// A listing gives the number of a mount point, and not of what is mounted there.
 		same = same && identity.Inode == listed.Inode

@@ -31,6 +31,9 @@ type loader struct {
 	// swapping is shared by the calls that use the pass-through cache.
 	swapping sync.RWMutex
 	layout   blockcache.Layout
+	// tokens name the log before loading has started it, and after.
+	tokens   []string
+	revoking sync.Once
 	// loaded is nil if there is nothing to wait for. err is set before it is closed.
 	loaded chan struct{}
 	err    error
@@ -126,8 +129,24 @@ func (v *Volume) outdate(in *inode) bool {
 	if _, err := v.syncInodes([]*inode{in}, nil); err != nil {
 		return false
 	}
+	// A removed file cannot be opened to be synced, so its removal must not be undone.
+	if v.isUnlinked(in) && v.checkpoint() != nil {
+		return false
+	}
 	in.outdated.Store(true)
 	return true
+}
+
+// revokeUnloadedTree precedes a change that the tree cannot hear of, so that no crash leaves it
+// to be served while backing is missing. The change is worth more than that, so a failure is passed over.
+func (v *Volume) revokeUnloadedTree() {
+	v.loader.revoking.Do(func() {
+		for _, token := range v.loader.tokens {
+			if (disk{v}).Revoke(treePart.of(token)) == nil {
+				v.treeRevoked.Store(true)
+			}
+		}
+	})
 }
 
 // openEarly returns nil unless the cache is worth loading behind the mount, and can be.
@@ -146,6 +165,7 @@ func openEarly(opts Options, self owner, layout *blockcache.Layout, root hdd.Att
 	v := newVolume(opts, nil, root)
 	v.cache = blockcache.PassThrough(opts.Cache, disk{v})
 	v.loader.layout, v.loader.loaded = glance.Layout, make(chan struct{})
+	v.loader.tokens = []string{glance.Token, glance.NextToken}
 	v.loader.early.Store(true)
 	v.startCheckpoints()
 	if l := (&loading{v: v, self: self}); opts.Cache.Manual {
@@ -280,7 +300,9 @@ func (v *Volume) takeOver(cache *blockcache.Cache) error {
 		return errUnsettled
 	}
 	passThrough := v.cache
-	v.cache = cache
+	if v.cache = cache; v.treeRevoked.Load() {
+		v.revoked[treePart] = true
+	}
 	if err := v.resume(v.readTree()); err != nil {
 		v.cache = passThrough
 		v.tree.Store(nil)

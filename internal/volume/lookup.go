@@ -7,6 +7,8 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/hybridfs/hybridfs/blockcache"
 	"github.com/hybridfs/hybridfs/hdd"
 	"github.com/hybridfs/hybridfs/internal/volume/tree"
@@ -17,7 +19,7 @@ func (v *Volume) Lookup(dir *Node, name string) (*Node, Attr, error) {
 	defer v.loader.enter().leave()
 	dir.inode.entries.RLock()
 	defer dir.inode.entries.RUnlock()
-	in, attr, err := v.find(link{dir.inode, name})
+	in, attr, err := v.find(v.spelt(link{dir.inode, name}))
 	if err != nil {
 		return nil, Attr{}, err
 	}
@@ -100,7 +102,7 @@ func (v *Volume) findInBacking(l link, old *tree.Entry) (*inode, hdd.Attr, error
 	defer l.dir.searched.Store(true)
 	m := v.tree.Load()
 	v.mu.Lock()
-	canGuess := l.dir.children[l.name] != nil || m != nil && old.Era >= m.Usable && old.State != tree.Listed
+	canGuess := l.dir.children[l.name] != nil || m != nil && m.canUse(old) && old.State != tree.Listed
 	v.mu.Unlock()
 	in, attr, err := v.lookupAfter(l, old, canGuess && v.mayGuess())
 	if v.guessing(err) {
@@ -124,12 +126,12 @@ func (v *Volume) recall(l link, e *tree.Entry, began tick, sure bool) (in *inode
 		return nil, attr, false
 	}
 	trusted := m != nil && m.trusts(e)
-	serves := trusted || !sure && m != nil && e.Era >= m.Usable
+	serves := trusted || !sure && m != nil && m.canUse(e)
 	v.update(func(dead *[]*inode) {
 		if in = l.dir.children[l.name]; in == nil && serves && e.State == tree.Described {
 			in = v.revive(m, l, e, trusted && v.changes.settledAt <= began, sure, dead)
 		} else if in == nil {
-			known = serves && e.State == tree.Absent
+			known = serves && e.State == tree.Absent && len(l.name) <= unix.NAME_MAX // backing may refuse a longer one
 		} else if sure && !in.current() {
 			in = nil
 		}
@@ -264,7 +266,9 @@ func (l link) stat() (attr hdd.Attr, err error) {
 // known returns the inode that attr describes, if it is in use. The caller holds Volume.mu.
 func (v *Volume) known(l link, attr hdd.Attr) *inode {
 	in := v.inodes[attr.ID]
-	if attr.ID.Stable() {
+	if child := l.dir.children[l.name]; attr.ID.Stable() && in == nil && child != nil && sameFile(child.identity, attr.ID) {
+		return child // the tree knew its file system by another number
+	} else if attr.ID.Stable() {
 		return in
 	}
 	kind := attr.Mode & syscall.S_IFMT
@@ -295,7 +299,7 @@ func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
 	if old != nil && old != in {
 		v.vanished(l, in)
 	}
-	m := v.tree.Load()
+	m, uncounted := v.tree.Load(), s.old.Uncounted
 	if m != nil {
 		s.old = m.predecessor(s.old, attr)
 	}
@@ -309,7 +313,7 @@ func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
 		}
 		if in == nil {
 			in = v.newInodeAt(m, l, attr, s)
-			v.inodes[attr.ID] = in
+			v.inodes[attr.ID], in.known.uncounted = in, uncounted
 		}
 		if in.pathKeyed {
 			// The name may now denote another file than the one that is open.
@@ -345,6 +349,9 @@ func (v *Volume) newInodeAt(m *memory, l link, attr hdd.Attr, s sighting) *inode
 	}
 	if m != nil {
 		in.inherit(m, s.old)
+	}
+	if in.pathKeyed && in.identity.Volume == l.dir.identity.Volume && l.dir.exact.Load() {
+		in.exact.Store(true)
 	}
 	return in
 }

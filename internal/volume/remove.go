@@ -192,6 +192,7 @@ func (v *Volume) remove(l link, call func(hdd.Handle, string) error, wantDir boo
 		return err
 	}
 	defer unlock()
+	l = v.spelt(l)
 	d, err := v.depart(l, false)
 	if err != nil {
 		return err

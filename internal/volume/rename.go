@@ -2,6 +2,7 @@ package volume
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"syscall"
 	"time"
@@ -64,12 +65,19 @@ func (r rename) run(alone bool) (err error) {
 	if r.from.dir != r.to.dir {
 		r.renaming.Unlock()
 	}
+	// A rename may change no more than the case.
+	if r.from = r.spelt(r.from); r.spelt(r.to) != r.from {
+		r.to = r.spelt(r.to)
+	}
 	if r.source, _, err = r.lookup(r.from); err != nil {
 		return err
 	}
 	defer r.release(r.source)
 	if r.awaitName(r.to); r.source.quirks.Has(hdd.OpenBarsRename) {
 		r.awaitEmptied(r.source)
+	}
+	if err := r.checkTarget(); err != nil {
+		return err
 	}
 	if r.flags&unix.RENAME_EXCHANGE != 0 {
 		if r.other, _, err = r.lookup(r.to); err != nil {
@@ -105,6 +113,37 @@ func (r rename) run(alone bool) (err error) {
 		_ = r.checkpoint()
 	}
 	return err
+}
+
+// ErrUnseen is returned by a rename that would replace what someone has put in backing, and the mount has never shown.
+var ErrUnseen = fmt.Errorf("the file was changed directly in backing: %w", syscall.EBUSY)
+
+// checkTarget compares what an exclusive mount has shown under the new name with backing. A second try finds them alike.
+func (r *rename) checkTarget() error {
+	if !r.opts.Exclusive || r.flags&(unix.RENAME_EXCHANGE|unix.RENAME_NOREPLACE) != 0 {
+		return nil
+	}
+	began := r.changes.now()
+	old := r.tree.Load().entryAt(r.to)
+	shown, before, known := r.recall(r.to, &old, began, true)
+	if !known {
+		return nil
+	}
+	defer r.release(shown)
+	var edits uint64
+	if shown != nil {
+		_, edits = shown.show(before)
+	}
+	found, attr, err := r.lookup(r.to)
+	if err != nil {
+		return nil // the rename meets the error by itself
+	}
+	defer r.release(found)
+	if _, now := found.show(attr); found == shown && (now == edits || attr.Size == before.Size && attr.Mtime.SameRounded(before.Mtime)) {
+		return nil
+	}
+	r.log.Error("a rename is refused once, because its target was changed directly in backing", "file", found.Name())
+	return ErrUnseen
 }
 
 func (r *rename) replaced() *inode {

@@ -82,6 +82,6 @@ func (v *Volume) reinstate() error {
 			return fmt.Errorf("record that the log is up to date: %w", err)
 		}
 	}
-	v.revoked = nil
+	clear(v.revoked)
 	return nil
 }

@@ -14,7 +14,7 @@ import (
 
 // This file takes the doubts out of the log again, once backing has made their changes durable and the tree has their results.
 
-// maxHeldDoubtsInDir is how many of a directory's files that await write-back are doubted one by one.
+// maxHeldDoubtsInDir is how many of a directory's files that are not settled are doubted one by one.
 const maxHeldDoubtsInDir = 64
 
 // settleChanges follows a checkpoint that began at a tick. What it cannot settle stays in doubt until the next.
@@ -147,7 +147,10 @@ func (v *Volume) renewDoubts(upTo tick) {
 		if old := all.doubts[d]; old.users == 0 && old.usedAt <= upTo && !held[d] {
 			records = append(records, blockcache.Record{ID: old.id})
 			delete(all.doubts, d)
-			if all.inDir[d.Dir()]--; all.inDir[d.Dir()] == 0 {
+			if d.Scope > tree.OfContent {
+				all.inDir[d.Dir()]--
+			}
+			if all.inDir[d.Dir()] == 0 {
 				delete(all.inDir, d.Dir())
 			}
 		}
@@ -171,11 +174,13 @@ func (v *Volume) heldDoubts() map[tree.Doubt]bool {
 	v.mu.Unlock()
 	beside := map[tree.Doubt]int{}
 	for _, w := range wanted {
-		beside[w.wider]++
+		if w.mayWiden() {
+			beside[w.wider]++
+		}
 	}
 	held := map[tree.Doubt]bool{}
 	for _, w := range wanted {
-		if w.wider.Scope == tree.OfFiles && beside[w.wider] > maxHeldDoubtsInDir {
+		if w.mayWiden() && beside[w.wider] > maxHeldDoubtsInDir {
 			w.Doubt = w.wider
 		}
 		held[w.Doubt] = true

@@ -3,12 +3,43 @@ package volume
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/hybridfs/hybridfs/hdd"
+	"github.com/hybridfs/hybridfs/internal/volume/tree"
 )
 
 // Where backing ignores letter case, several paths lead to one entry, and removing
 // one removes all. Recovery therefore owns each entry under one spelling only.
+
+// spelt returns the name as the directory lists it. Two spellings of a path-keyed file would be two
+// inodes, and an exclusive mount would trust each for ever. The caller holds the directory's entries.
+func (v *Volume) spelt(l link) link {
+	m, dir := v.tree.Load(), l.dir
+	if !v.opts.Exclusive || !dir.pathKeyed || dir.exact.Load() || dir.id == 0 {
+		return l
+	}
+	e := m.entryAt(l)
+	if e.Exists() || e.State == tree.Absent && m.trusts(&e) {
+		return l
+	}
+	v.mu.Lock()
+	unlisted := dir.known.listedAt.IsZero()
+	v.mu.Unlock()
+	if unlisted && !m.lists(dir.id) {
+		_, _ = v.listBacking(dir, true) // the lookup meets the error by itself
+	}
+	others := m.Spellings(l.key())
+	if e = m.entryAt(l); e.Exists() || len(others) != 1 {
+		return l
+	}
+	if _, err := ask(dir, true, l.stat); err != nil {
+		return l
+	}
+	// Whoever keeps this spelling does not hear of changes made under the other.
+	v.guessedAt.Store(new(time.Now()))
+	return link{dir, others[0]}
+}
 
 // repeats reports whether l, which denotes attr, is one of the same file's entries again.
 func (l link) repeats(attr hdd.Attr, entries []link) (bool, error) {

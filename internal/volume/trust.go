@@ -50,7 +50,12 @@ func (m *memory) stamp() tree.Era {
 
 // trusts reports whether an entry can be served without asking backing.
 func (m *memory) trusts(e *tree.Entry) bool {
-	return m.trusting && e.Era >= m.Trusted && (!e.Linked || e.Attr.ID.Stable() || m.isNumbering(e.Numbered))
+	return m.trusting && e.Era >= m.Trusted && m.canUse(e)
+}
+
+// canUse reports whether an entry can be served while backing is missing.
+func (m *memory) canUse(e *tree.Entry) bool {
+	return e.Era >= m.Usable && (!e.Linked || e.Attr.ID.Stable() || m.isNumbering(e.Numbered))
 }
 
 // trusting reports whether the user has said that nobody else changes backing.
@@ -180,7 +185,11 @@ func (v *Volume) joinTree(m *memory) {
 		v.mu.Lock()
 		in.identify(m, before)
 		in.inherit(m, before)
-		in.known.guessed = in != v.root
+		if in.known.guessed = in != v.root; v.opts.Detached && in != v.root {
+			v.unregister(in)
+			in.known.numbered = old.Numbered
+			v.register(m, in)
+		}
 		in.known.checked = in == v.root && v.opts.Detached && m.trusts(&old)
 		v.mu.Unlock()
 	}

@@ -118,7 +118,7 @@ func Open(opts Options) (*Volume, error) {
 	if opts.Cache.Now == nil {
 		opts.Cache.Now = time.Now
 	}
-	opts.Cache.VerifyMisses = opts.trusting()
+	opts.Cache.VerifyMisses = opts.Exclusive
 	layout, err := opts.layout()
 	if err != nil {
 		return nil, err

@@ -86,31 +86,23 @@ func (f *File) Verify() error {
 	return err
 }
 
-// verifyInterval spares a run of misses a round trip to the server for each.
-const verifyInterval = time.Second
-
-// verifyForMiss keeps what a miss brings from being blended with blocks of another version.
-func (f *File) verifyForMiss() error {
-	m, w := f.m, f.open
-	if !m.cfg.VerifyMisses {
-		return nil
-	}
-	now := m.cfg.Now()
-	m.place.Lock()
-	due, version := f.comparable() && now.Sub(w.verifiedAt) >= verifyInterval, w.version
-	m.place.Unlock()
-	if !due {
-		return nil
+// verified runs a read of backing, and keeps what it brings from being blended with blocks of another version.
+func (f *File) verified(read func() error) error {
+	before, _ := f.Edits()
+	err := read()
+	f.m.place.Lock()
+	due := f.comparable()
+	f.m.place.Unlock()
+	if !due || err != nil && !errors.Is(err, ErrStale) {
+		return err
 	}
 	if err := f.Verify(); err != nil {
 		return err
 	}
-	m.place.Lock()
-	defer m.place.Unlock()
-	if w.verifiedAt = now; w.version != version {
+	if after, _ := f.Edits(); after != before {
 		return reader.ErrChanged
 	}
-	return nil
+	return err
 }
 
 // Touch runs a change of ours that moves nothing but backing's ctime, such as a

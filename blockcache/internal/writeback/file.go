@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"sync"
 	"syscall"
-	"time"
 
 	"github.com/hybridfs/hybridfs/blockcache/internal/block"
 	"github.com/hybridfs/hybridfs/blockcache/internal/event"
@@ -63,8 +62,6 @@ type openFile struct {
 	deserted bool
 	// writerAwaited is set once nobody can still be in the write that stamped the base.
 	writerAwaited bool
-	// verifiedAt is when a miss last compared the file with backing.
-	verifiedAt time.Time
 
 	commits  commits
 	writes   writes
@@ -263,13 +260,16 @@ func (s *source) View() reader.View {
 
 func (s *source) ReadBacking(read func(hdd.Handle) error) error {
 	f := (*File)(s)
-	if err := f.verifyForMiss(); err != nil {
-		return err
+	fromBacking := func() error {
+		return f.use(hdd.ForRead, func(h hdd.Handle) error {
+			f.awaitWriter(h)
+			return read(h)
+		})
 	}
-	return f.use(hdd.ForRead, func(h hdd.Handle) error {
-		f.awaitWriter(h)
-		return read(h)
-	})
+	if f.m.cfg.VerifyMisses {
+		return f.verified(fromBacking)
+	}
+	return fromBacking()
 }
 
 func (s *source) Name() (string, bool) {

@@ -269,6 +269,12 @@ func (j *job) settle(err error) {
 		f.endModifying(j.handle, nil)
 		w.shaping.Unlock()
 	}
+	if err == nil && j.timesOwed {
+		// The evidence is about to start afresh, and writes that bypassed the log have left no samples.
+		w.shaping.Lock()
+		f.sampleBacking(j.handle, evidence.OfEnds, func() bool { return f.needsEvidence() && w.modified.running == 0 })
+		w.shaping.Unlock()
+	}
 	m.place.LockForChange()
 	defer m.place.Unlock()
 	w.version++

@@ -67,7 +67,7 @@ type Config struct {
 	RoundFiles int
 	// Yields has background rounds sleep while programs wait for backing.
 	Yields bool
-	// VerifyMisses has a miss compare the file with backing first.
+	// VerifyMisses has a miss compare the file with backing.
 	VerifyMisses bool
 	// Evidence is kept for recovery to weigh. A log that is never loaded again needs none.
 	Evidence bool

@@ -71,7 +71,7 @@ func (f *File) beginModifying(access hdd.Access, depth evidence.Depth) (hdd.Hand
 	if err != nil {
 		return nil, err
 	}
-	f.sampleBacking(h, depth)
+	f.sampleBacking(h, depth, f.needsFreshEvidence)
 	f.m.place.LockForChange()
 	defer f.m.place.Unlock()
 	w.modified.running++
@@ -104,12 +104,12 @@ func (f *File) endModifying(h hdd.Handle, update func()) {
 }
 
 // sampleBacking completes the samples ahead of new evidence. What cannot be read goes unsampled.
-// The caller holds shaping, and no change to backing is under way.
-func (f *File) sampleBacking(h hdd.Handle, depth evidence.Depth) {
+// The caller holds shaping. due runs under the lock, and must be false while a change to backing is under way.
+func (f *File) sampleBacking(h hdd.Handle, depth evidence.Depth, due func() bool) {
 	place, w := f.m.place, f.open
 	var wanted []block.No
 	place.Lock()
-	if f.needsFreshEvidence() && !w.direct.distrusted {
+	if due() && !w.direct.distrusted {
 		wanted = w.modified.samples.Wanted(depth, f.state.Base.Size, f.blocks.Dirty().Within)
 	}
 	place.Unlock()

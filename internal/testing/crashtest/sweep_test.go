@@ -134,7 +134,9 @@ func (f *failure) run(s setup, from image) error {
 	if err := ses.run(f.endure); err != nil {
 		return err
 	}
-	ses.odds, s.asideAllowed = math.Inf(1), f.logFailed
+	// The SSD also counts as failed once reclaim cannot read a dirty block.
+	unreadable := f.device == fake.Flash && f.volume != nil && f.phase == loadedFirst && f.volume.Stats().Failure != nil
+	ses.odds, s.asideAllowed = math.Inf(1), f.logFailed || unreadable
 	ses.maybeCrash("at the end", nil)
 	_, err := recoverAll(s, ses.images, rand.New(rand.NewPCG(s.seed, uint64(f.first))))
 	return err

@@ -72,6 +72,7 @@ func DecodeDoubt(p []byte) Doubt {
 }
 
 // Void strikes out what a doubt covers. The entries stay for the sake of their IDs, with era 0, or for OfTimes with at most usable.
+// But a directory whose name is in doubt loses its entry: it may be found elsewhere, and what lies under its ID would then fall behind.
 func (t *Tree) Void(d Doubt, usable Era) {
 	from, to := d.at, d.at+1
 	if d.Scope == OfFiles {
@@ -83,13 +84,18 @@ func (t *Tree) Void(d Doubt, usable Era) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.editAll(from, to, func(l *leaf, from, to position) (changed bool) {
-		records := l.between(from, to)
-		for i, r := range records {
-			if e := decodeEntry(r.value); e.Era > usable && (d.Scope != OfFiles || !e.Attr.IsDir()) {
+		var kept []record
+		for _, r := range l.between(from, to) {
+			e := decodeEntry(r.value)
+			if e.Attr.IsDir() && d.Scope == OfName {
+				continue
+			} else if e.Era > usable && (d.Scope != OfFiles || !e.Attr.IsDir()) {
 				e.Era = usable
-				records[i].value, changed = e.encode(), true
+				r.value = e.encode()
 			}
+			kept = append(kept, r)
 		}
+		changed = l.replace(from, to, kept)
 		return d.Scope >= OfName && l.setSpan(span{from, to, 0}) || changed
 	})
 }

@@ -35,6 +35,8 @@ type Entry struct {
 	Pinned bool
 	// Linked is set for a file with several names, which share one entry.
 	Linked bool
+	// Uncounted is set for a file that has other names, though backing does not count them.
+	Uncounted bool
 
 	ID ID
 	// Generation tells the file from one that had its ID before a crash or in another cache.
@@ -95,7 +97,8 @@ const (
 	flagLinked
 	flagUnsure
 	flagNumbered
-	allFlags = 2*flagNumbered - 1
+	flagUncounted
+	allFlags = 2*flagUncounted - 1
 )
 
 // commonXattrs take one byte, with the state in its lowest two bits. Index 0 says that the name follows.
@@ -137,7 +140,8 @@ func (e *Entry) append(p []byte) []byte {
 	a, described := &e.Attr, e.State == Described
 	flags := uint64(e.State) | bit(a.ID.Stable(), flagStable) | bit(e.Exact, flagExact) | bit(e.Linked, flagLinked) | bit(e.Unsure, flagUnsure)
 	if described {
-		flags |= bit(e.Extras.Era != 0, flagExtras) | bit(e.Ctime != hdd.Time{}, flagOwnCtime) | bit(e.Numbered != 0, flagNumbered)
+		flags |= bit(e.Extras.Era != 0, flagExtras) | bit(e.Ctime != hdd.Time{}, flagOwnCtime) | bit(e.Numbered != 0, flagNumbered) |
+			bit(e.Uncounted, flagUncounted)
 	}
 	if p = appendNumbers(p, flags, uint64(e.Era)); !e.Exists() {
 		return p
@@ -198,6 +202,7 @@ func decodeEntry(value string) (e Entry) {
 		}
 	}
 	if e.State == Described {
+		e.Uncounted = flags&flagUncounted != 0
 		e.Generation, a.Quirks = uint32(d.fixed(4)), hdd.Quirks(d.upTo(0xff))
 		a.Nlink, a.UID, a.GID, a.Rdev, a.Size, a.Sectors = d.small(), d.small(), d.small(), d.number(), d.size(), d.size()
 		a.Mtime = d.time(0)

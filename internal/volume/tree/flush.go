@@ -20,8 +20,11 @@ func (t *Tree) Dirty() (dirty, crowded bool) {
 // Unwritten reports that flash has nothing of a directory's entries, and gets nothing before the next Flush.
 func (t *Tree) Unwritten(dir ID) bool { return uint64(dir>>1) >= t.writtenDirs.Load() }
 
+// MayHaveAnotherID reports that flash may still lead to a directory by an ID that it had before this one.
+func (t *Tree) MayHaveAnotherID(dir ID) bool { return uint64(dir>>1) >= t.flushedDirs.Load() }
+
 // Flush evicts all but room leaves, and hands those that changed to the images, which then hold no fact
-// that was replaced before the call. It first gives logTotals what must be logged ahead of them.
+// that was replaced before the call. It gives logTotals what must be logged ahead of those that it writes.
 func (t *Tree) Flush(room int, logTotals func(Totals)) {
 	t.flushing.Lock()
 	defer t.flushing.Unlock()
@@ -41,16 +44,17 @@ func (t *Tree) Flush(room int, logTotals func(Totals)) {
 	t.writtenDirs.Store(totals.Dirs)
 	t.mu.Unlock()
 
-	logTotals(totals)
 	for _, start := range dropped {
 		t.images.Drop(policy.BlockNo(start))
 	}
+	logTotals(totals)
 	var refused []*slot
 	for i, s := range due {
 		if !t.images.Write(policy.BlockNo(s.start), buffer[i*pageBytes:][:pageBytes]) {
 			refused = append(refused, s)
 		}
 	}
+	t.flushedDirs.Store(totals.Dirs)
 
 	t.mu.Lock()
 	defer t.mu.Unlock()

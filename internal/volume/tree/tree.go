@@ -2,6 +2,7 @@ package tree
 
 import (
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -11,8 +12,10 @@ import (
 // Tree is what is known of one backing directory.
 type Tree struct {
 	leaves
-	// files and dirs count the IDs that were given out. writtenDirs is dirs as of the last Flush.
-	files, dirs, writtenDirs atomic.Uint64
+	// files and dirs count the IDs that were given out.
+	files, dirs atomic.Uint64
+	// writtenDirs is dirs as of the last Flush that has begun, and flushedDirs of the last that has ended.
+	writtenDirs, flushedDirs atomic.Uint64
 	full                     atomic.Bool
 
 	// flushing allows one Flush, and guards hand, the last leaf that eviction came by.
@@ -35,6 +38,7 @@ func New(images Images, totals Totals) *Tree {
 	t.files.Store(max(totals.Files, 1))
 	t.dirs.Store(max(totals.Dirs, 1))
 	t.writtenDirs.Store(t.dirs.Load())
+	t.flushedDirs.Store(t.dirs.Load())
 	for _, no := range images.Numbers() {
 		t.slots = append(t.slots, &slot{start: position(no), stored: true})
 	}
@@ -95,6 +99,21 @@ func (t *Tree) Get(k Key) Entry {
 		t.touch(e.ID.handle())
 	}
 	return e
+}
+
+// Spellings returns the names that exist and differ from the key's in case alone.
+func (t *Tree) Spellings(k Key) (names []string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	at := k.position()
+	if l, _ := t.find(at); l != nil {
+		for _, r := range l.between(at, at+1) {
+			if k.mayMean(r) {
+				names = append(names, strings.Clone(r.name))
+			}
+		}
+	}
+	return names
 }
 
 // respells reports whether backing may take the key for another spelling of the record's name.
