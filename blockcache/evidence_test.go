@@ -118,6 +118,20 @@ func TestASmallEditRightAfterACrashIsSomeoneElses(t *testing.T) {
 	}
 }
 
+func TestAFileThatWasWrittenDirectlyAndDataSyncedIsStillToldFromAnother(t *testing.T) {
+	b := newBench(t, configFor(t, "lru", Flush))
+	_, err := b.seed("f", nil).Write(noise(1, 16*block.Size), 0, Direct)
+	require.NoError(t, err)
+	_, err = b.file("f").Barrier(DataOnly)
+	require.NoError(t, err)
+	_, err = b.file("f").Write(noise(2, 15), 2*block.Size, 0)
+	require.NoError(t, err)
+	require.NoError(t, b.Await(AllChanges))
+	after := b.machine.PowerCut(0)
+	require.NoError(t, after.WriteFile("f", noise(3, 16*block.Size)))
+	require.True(t, foreign(t, after, b.cfg))
+}
+
 func TestAFileThatIsWrittenBackAgainIsNotReadAgain(t *testing.T) {
 	b := newBench(t, configFor(t, "lru", Flush))
 	b.seed("f", noise(1, 64*block.Size))

@@ -1,6 +1,8 @@
 package volume_test
 
 import (
+	"bytes"
+	"errors"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -75,4 +77,22 @@ func TestCallsThatNeedTheCacheDoNotWaitForEverAfterBackingLostAWrite(t *testing.
 	require.NoError(t, v.Close(nil))
 	requireLoaded(t, m.PowerCut(0), "changed", "new")
 	requireLoaded(t, m.PowerCut(0), "same", "too")
+}
+
+func TestAnEarlyWriteToARemovedFileLeavesNoOldBlocksUnderItsName(t *testing.T) {
+	old := bytes.Repeat([]byte{1}, 3*4096)
+	m := warmCache(t, old)
+	v := openLoadingBehind(t, m)
+	n, _ := readWhole(t, v, "changed")
+	require.NoError(t, v.Unlink(v.Root(), "changed"))
+	_, err := v.WriteKeepingTimes(n, bytes.Repeat([]byte{2}, len(old)), 0)
+	require.NoError(t, err)
+	require.True(t, v.Stats().Loading)
+	for seed := range uint64(50) {
+		after := m.PowerCut(seed)
+		if inBacking, err := after.ReadFile("changed"); !errors.Is(err, syscall.ENOENT) {
+			require.NoError(t, err)
+			requireLoaded(t, after, "changed", string(inBacking))
+		}
+	}
 }

@@ -216,6 +216,19 @@ func TestLinkTargetsAndExtendedAttributesAreCached(t *testing.T) {
 	require.ErrorIs(t, err, syscall.ENODATA)
 }
 
+func TestAnAttributeThatBackingListsButDeniesCostsNoCall(t *testing.T) {
+	s := newSite(t, fake.Options{})
+	b := s.exclusive()
+	require.NoError(t, b.SetXattr(b.node("top"), "user.denied", []byte("value"), 0))
+	s.machine.Once(fake.Backing, "GetXattr", func() error { return syscall.ENODATA })
+	require.NoError(t, b.Warm(context.Background(), b.node("top"), nil))
+	s.use(s.machine)
+	s.requireNoCalls(func() {
+		_, err := b.GetXattr(b.node("top"), "user.denied")
+		require.ErrorIs(t, err, syscall.ENODATA)
+	})
+}
+
 func TestAMountThatIsNotExclusiveEndsTheTrust(t *testing.T) {
 	for _, revalidate := range []time.Duration{-1, 0, time.Second} {
 		s := newSite(t, fake.Options{}).warmed()

@@ -105,7 +105,8 @@ func (in *inode) readExtras(h hdd.Handle) (x tree.Extras, err error) {
 	for i, name := range names {
 		xattr := tree.Xattr{State: tree.Listed, Name: name}
 		value, err := h.GetXattr(name)
-		if err != nil && i >= listed {
+		// A FUSE file system without ACLs lists its server's, and then denies having them.
+		if errors.Is(err, syscall.ENODATA) || err != nil && i >= listed {
 			continue
 		} else if err == nil && kept+len(value) <= maxKeptBytes {
 			xattr.State, xattr.Value, kept = tree.Described, string(value), kept+len(value)
