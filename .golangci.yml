@@ -38,6 +38,10 @@ linters:
           files: ["**/internal/control/**", "**/internal/kernel/**", "**/internal/sim/**", "**/blockcache/**", "**/policy/*.go", "**/flashdev/*.go", "**/hdd/*.go", "**/internal/base/**", "!$test"]
           deny:
             - pkg: github.com/hybridfs/hybridfs/internal/volume
+        below-the-volumes-own:
+          files: ["**/internal/volume/*/*.go", "!$test"]
+          deny:
+            - pkg: github.com/hybridfs/hybridfs/internal/volume$
         below-the-simulator:
           files: ["**/fs/*.go", "**/internal/control/**", "**/internal/kernel/**", "**/internal/volume/**", "**/blockcache/**", "**/policy/*.go", "**/flashdev/*.go", "**/hdd/*.go", "**/internal/base/**", "!$test"]
           deny:

@@ -2,6 +2,25 @@
 // attributes of the backing directory to the content in the cache. The mount,
 // offline recovery and the crash simulator all run this code.
 //
+// # The tree
+//
+// What backing has said of names and attributes is kept on flash, by package
+// tree. An exclusive volume trusts it. Any other asks backing again after
+// Revalidate, and serves the tree unchecked only while backing is missing.
+// Each mount has an era, so one record ends the trust in all older facts.
+//
+// The tree must never disagree with backing plus what the log owes it:
+//
+//  1. A doubt reaches flash before the change to backing that it covers.
+//  2. A doubt leaves the log only after backing has synced that change, and
+//     the tree's leaves with its result have been handed to the log.
+//  3. A mount strikes out what the remaining doubts cover, before it serves.
+//  4. What a look at backing shows is kept only if no change of ours overlapped it.
+//
+// The log keeps the order of its changes, so a crash finds the doubt or the
+// result. A doubt that covers nothing on flash need not be waited for. A
+// volume that is not exclusive logs one doubt, of everything.
+//
 // # Names
 //
 // A change to a name is applied to backing at once, unsynced. For a regular
@@ -35,6 +54,7 @@
 //
 // All methods are safe for concurrent use. The lock order is loader.swapping, Volume.names,
 // Volume.renaming, inode.entries, inode.gate, the engine's file locks,
-// Volume.moving, journal.mu, Volume.mu. A read that hits takes none of them.
+// Volume.moving, journal.mu, Volume.mu. inode.recording comes before Volume.mu and the
+// tree's lock, and changes.mu is never taken under Volume.mu. A read that hits takes none of them.
 // No call keeps a buffer that it was given.
 package volume

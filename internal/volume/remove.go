@@ -134,9 +134,9 @@ func (d *departure) made(dead *[]*inode) {
 	if d.last {
 		in.unlinked, in.kept = true, d.held || d.preserved
 		v.retire(in, dead)
-		if d.held && in.file != nil && (in.pathKeyed || in.quirks.Has(hdd.OpenKeepsName)) {
-			v.ghosts, d.dir.known.written = append(v.ghosts, ghost{d.link, in}), true
-		}
+	}
+	if d.held && in.file != nil && (in.pathKeyed || in.quirks.Has(hdd.OpenKeepsName)) {
+		v.ghosts, d.dir.known.written = append(v.ghosts, ghost{d.link, in}), true
 	}
 }
 

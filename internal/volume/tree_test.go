@@ -605,3 +605,22 @@ func TestANameThatIsMetAfterRenumberingJoinsItsFile(t *testing.T) {
 		}
 	}
 }
+
+func TestADirectoryStaysInDoubtWhileARemovedLinkInItIsOpen(t *testing.T) {
+	s := newSite(t, fake.Options{Personality: fake.NFS, FreshStats: true})
+	root := s.machine.Outsider().Root()
+	dir, err := root.Open("dir", hdd.ForPath)
+	require.NoError(t, err)
+	require.NoError(t, dir.Link("a", root, "unmet"))
+	b := s.exclusive()
+	b.Serve(Kernel{KeepsCopies: true, ReportsOpens: true})
+	require.NoError(t, b.Opened(b.node("dir/a")))
+	require.NoError(t, b.Unlink(b.node("dir"), "a"))
+	b.settleAll()
+
+	s.machine.Advance(time.Minute)
+	s.use(s.machine.Kill())
+	inBacking, err := s.machine.Outsider().Root().StatAt("dir")
+	require.NoError(t, err)
+	require.Equal(t, inBacking.Mtime, s.exclusive().attr("dir").Mtime)
+}
