@@ -22,6 +22,9 @@ func crashed(t *testing.T) *site {
 	_, err = f.WriteString("only on the SSD")
 	require.NoError(t, err)
 	require.NoError(t, f.Sync())
+	// Damage to a commit that was the last just before a crash would look like a torn write.
+	require.NoError(t, f.Chmod(0o640))
+	require.NoError(t, f.Sync())
 	require.NoError(t, f.Close())
 	s.signal(s.totals("mnt").PID, syscall.SIGKILL)()
 	s.refused(0, "had died", "umount", "mnt")

@@ -56,14 +56,12 @@ type change struct {
 	doubts []*doubt
 }
 
-// aspect is what a change does to its subjects.
+// aspect is what a change does to its subjects. The zero aspect is a new name or new times.
 type aspect uint8
 
 const (
-	// ofStatus is a new name or new times.
-	ofStatus aspect = iota
 	// ofAccess is a new mode, owner or extended attribute.
-	ofAccess
+	ofAccess aspect = iota + 1
 	// ofContent is made through the engine, and ofTimedContent by a caller that sets the times itself.
 	ofContent
 	ofTimedContent
