@@ -19,6 +19,12 @@ func TestPowerCutsLoseNothing(t *testing.T) {
 	})
 }
 
+func TestPowerCutsOfAnExclusiveMountLoseNothing(t *testing.T) {
+	underWriteBack(t, func(t *testing.T, m *harness.Mount) {
+		require.NoError(t, cutRepeatedly(t, m.With(exclusive), harness.Setting(t, "HYBRIDFS_CUTS", 3), false))
+	})
+}
+
 func TestPowerCutsThatTakeTheCacheLoseNothing(t *testing.T) {
 	underEach(t, []string{"flush"}, func(t *testing.T, m *harness.Mount) {
 		require.NoError(t, cutRepeatedly(t, m, harness.Setting(t, "HYBRIDFS_CUTS", 3), true))

@@ -11,7 +11,7 @@ import (
 	"github.com/hybridfs/hybridfs/policy"
 )
 
-// writeModes are the write policies, with write-back held and running where there is any.
+// writeModes are the write policies, with write-back held and running where there is any, on shared and exclusive mounts.
 var writeModes = map[string][]string{
 	"around":          {"--write-policy=around"},
 	"through":         {"--write-policy=through"},
@@ -20,6 +20,11 @@ var writeModes = map[string][]string{
 	"persist-held":    {"--write-policy=persist", held},
 	"persist-running": {"--write-policy=persist", running, "--flush-order=lru"},
 	"unsafe":          {"--write-policy=unsafe", running},
+
+	"exclusive-through":         {exclusive, "--write-policy=through"},
+	"exclusive-flush-running":   {exclusive, "--write-policy=flush", running},
+	"exclusive-persist-held":    {exclusive, "--write-policy=persist", held},
+	"exclusive-persist-running": {exclusive, "--write-policy=persist", running},
 }
 
 func TestRandomWorkloadUnderEachWritePolicy(t *testing.T) {
@@ -59,7 +64,7 @@ func TestRandomWorkloadUnderOtherSettings(t *testing.T) {
 
 func TestRandomWorkloadUnderRaceDetector(t *testing.T) {
 	t.Parallel()
-	for _, mode := range []string{"around", "through", "flush-running", "persist-running"} {
+	for _, mode := range []string{"around", "through", "flush-running", "persist-running", "exclusive-persist-running"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
 			m := harness.New(t, writeModes[mode]...)
