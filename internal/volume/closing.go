@@ -200,6 +200,21 @@ func (v *Volume) letGo(in *inode) {
 	v.ghosts = slices.DeleteFunc(v.ghosts, func(g ghost) bool { return g.inode == in && !v.descriptors.IsOpen(&in.descriptor) })
 }
 
+// isStranded reports a ghost that lives on under names which we have not met. It needs Volume.mu.
+func (v *Volume) isStranded(in *inode) bool {
+	return !in.unlinked && !slices.ContainsFunc(in.links, func(l link) bool { return !l.isTransient() }) &&
+		slices.ContainsFunc(v.ghosts, func(g ghost) bool { return g.inode == in })
+}
+
+// dropHiddenName closes a stranded file, which can be opened again by another name. That lowers its link count.
+func (v *Volume) dropHiddenName(in *inode) {
+	v.descriptors.Hold(&in.descriptor, false)
+	v.descriptors.Refresh(&in.descriptor)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	in.known.checked, in.known.behind = false, true
+}
+
 // letGhostsGo ends the last changes to their directories, once no program is left.
 func (v *Volume) letGhostsGo() {
 	v.mu.Lock()

@@ -59,10 +59,17 @@ func (v *Volume) Closed(n *Node) {
 	in := n.inode
 	v.mu.Lock()
 	in.opens = max(in.opens-1, 0)
-	last := in.unlinked && !in.mayBeOpen()
+	unused := !in.mayBeOpen()
+	unlinked, stranded := in.unlinked, v.isStranded(in)
 	v.mu.Unlock()
-	if last {
+	if unused && unlinked {
 		v.letGo(in)
+	} else if unused && stranded {
+		defer v.loader.enter().leave()
+		// After a failure, write-back still needs the descriptor.
+		if !in.file.Status().Pending || in.flush() == nil {
+			v.dropHiddenName(in)
+		}
 	}
 }
 

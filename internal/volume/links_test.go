@@ -70,7 +70,8 @@ func TestANameThatIsMetAfterRenumberingJoinsItsFile(t *testing.T) {
 	}
 }
 
-func TestARemovedLinkThatIsOpenKeepsItsFileAndItsDirectoryInDoubt(t *testing.T) {
+// strand removes "dir/a" on NFS while it is open. The mount has not met its other name, "unmet".
+func strand(t *testing.T) (*site, *bench, *Node) {
 	s := newSite(t, fake.Options{Personality: fake.NFS, FreshStats: true})
 	root := s.machine.Outsider().Root()
 	dir, err := root.Open("dir", hdd.ForPath)
@@ -78,18 +79,49 @@ func TestARemovedLinkThatIsOpenKeepsItsFileAndItsDirectoryInDoubt(t *testing.T) 
 	require.NoError(t, dir.Link("a", root, "unmet"))
 	b := s.exclusive()
 	b.Serve(Kernel{KeepsCopies: true, ReportsOpens: true})
-	require.NoError(t, b.Opened(b.node("dir/a")))
+	n := b.node("dir/a")
+	require.NoError(t, b.Opened(n))
 	require.NoError(t, b.Unlink(b.node("dir"), "a"))
-	require.EqualValues(t, 2, b.attr("unmet").Nlink, "NFS keeps the name as .nfsXXXX")
-	b.settleAll()
+	return s, b, n
+}
 
+func TestARemovedLinkThatIsOpenKeepsItsDirectoryInDoubt(t *testing.T) {
+	s, b, _ := strand(t)
+	b.settleAll()
 	s.machine.Advance(time.Minute)
 	s.use(s.machine.Kill())
 	inBacking, err := s.machine.Outsider().Root().StatAt("dir")
 	require.NoError(t, err)
-	b = s.exclusive()
-	require.Equal(t, inBacking.Mtime, b.attr("dir").Mtime)
+	require.Equal(t, inBacking.Mtime, s.exclusive().attr("dir").Mtime)
+}
+
+func TestARemovedLinkThatIsOpenIsNotCountedUnderAnotherName(t *testing.T) {
+	s, b, n := strand(t)
+	b.settleAll()
 	require.EqualValues(t, 1, b.attr("unmet").Nlink)
+	_, err := b.Read(n, make([]byte, 8), 0)
+	require.NoError(t, err)
+	b.settleAll()
+	s.use(s.machine.Kill())
+	require.EqualValues(t, 1, s.exclusive().attr("unmet").Nlink)
+}
+
+func TestARemovedLinkLeavesItsDirectoryWhenItIsClosed(t *testing.T) {
+	s, b, n := strand(t)
+	dir, err := s.machine.Outsider().Root().Open("dir", hdd.ForRead)
+	require.NoError(t, err)
+	entries, err := dir.List()
+	require.NoError(t, err)
+	require.Len(t, entries, 2, "NFS keeps the name as .nfsXXXX")
+	for _, e := range entries {
+		b.node("dir/" + e.Name)
+	}
+	_, err = b.Write(n, []byte("IN"), 0)
+	require.NoError(t, err)
+	b.Closed(n)
+	require.NoError(t, b.Unlink(b.node("dir"), "Makefile"))
+	require.NoError(t, b.Rmdir(b.Root(), "dir"))
+	b.requireBacking("unmet", []byte("IN dir/a"))
 }
 
 func TestAChangeThroughOneNameShowsUnderAnotherWithoutLinkCounts(t *testing.T) {

@@ -96,3 +96,24 @@ func TestAnEarlyWriteToARemovedFileLeavesNoOldBlocksUnderItsName(t *testing.T) {
 		}
 	}
 }
+
+func TestAFileThatHadNoKnownNameAtTheTakeOverIsListedUnderANewOne(t *testing.T) {
+	m := warmCache(t, []byte("old"))
+	root := m.Outsider().Root()
+	require.NoError(t, root.Link("same", root, "unmet"))
+	v, err := volume.Open(volume.Options{
+		Disk: m.Disk(), Store: m.Store(), CacheSize: 4 << 20, LoadBehindBytes: 1, Revalidate: -1,
+		Cache: blockcache.Config{Now: m.Now, Manual: true},
+	})
+	require.NoError(t, err)
+	readWhole(t, v, "same")
+	require.NoError(t, v.Unlink(v.Root(), "same"))
+	require.True(t, v.Stats().Loading)
+	awaitLoaded(t, v)
+	_, err = v.List(v.Root())
+	require.NoError(t, err)
+	require.NoError(t, v.Rename(v.Root(), "unmet", v.Root(), "moved", 0))
+	entries, err := v.List(v.Root())
+	require.NoError(t, err)
+	require.Len(t, entries, 2)
+}

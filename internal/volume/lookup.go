@@ -304,7 +304,7 @@ func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
 		s.old = m.predecessor(s.old, attr)
 	}
 	var err error
-	var reopen bool
+	var reopen, returns bool
 	v.update(func(dead *[]*inode) {
 		if in = v.known(l, attr); in != nil && l.dir.within(in) {
 			// Someone else has turned the tree inside out, or mounted it within itself.
@@ -314,7 +314,10 @@ func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
 		if in == nil {
 			in = v.newInodeAt(m, l, attr, s)
 			v.inodes[attr.ID], in.known.uncounted = in, uncounted
+		} else if m != nil && in.id == 0 {
+			in.identify(m, s.old) // it had no name when the tree came into service
 		}
+		returns = !l.isTransient() && v.isStranded(in)
 		if in.pathKeyed {
 			// The name may now denote another file than the one that is open.
 			reopen, in.atName = in.atName != occupantOf(attr), occupantOf(attr)
@@ -327,7 +330,9 @@ func (v *Volume) enter(l link, attr hdd.Attr, s sighting) (*inode, error) {
 	if err != nil {
 		return nil, err
 	}
-	if reopen {
+	if returns {
+		v.dropHiddenName(in)
+	} else if reopen {
 		v.descriptors.Refresh(&in.descriptor)
 	}
 	return in, nil

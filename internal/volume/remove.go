@@ -136,7 +136,7 @@ func (d *departure) made(dead *[]*inode) {
 		v.retire(in, dead)
 	}
 	if d.held && in.file != nil && (in.pathKeyed || in.quirks.Has(hdd.OpenKeepsName)) {
-		v.ghosts, d.dir.known.written, in.known.written = append(v.ghosts, ghost{d.link, in}), true, true
+		v.ghosts, d.dir.known.written = append(v.ghosts, ghost{d.link, in}), true
 	}
 }
 

@@ -72,11 +72,11 @@ func (v *Volume) dueInodes(upTo tick) (due []*inode) {
 	defer j.mu.Unlock()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	// When a removed file is closed, its directory changes once more, and so does its link count.
+	// A directory changes once more when a removed file in it is closed.
 	v.ghosts = slices.DeleteFunc(v.ghosts, func(g ghost) bool { return !v.descriptors.IsOpen(&g.inode.descriptor) })
 	haunted := map[*inode]bool{}
 	for _, g := range v.ghosts {
-		haunted[g.dir], haunted[g.inode] = true, true
+		haunted[g.dir] = true
 	}
 	for in := range v.changes.inodes {
 		if _, unsynced := j.unsynced[in]; in.isQuietSince(upTo) && in.record == nil && !unsynced && !haunted[in] {

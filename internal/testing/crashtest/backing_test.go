@@ -51,7 +51,7 @@ func (w *worker) closeRemoved(but tag) {
 	var removed []tag
 	w.mu.Lock()
 	for t := range rootTag {
-		if _, held := w.held[t]; held && t != but && len(w.model.namesOf(t)) == 0 {
+		if ref, held := w.held[t]; held && t != but && (ref.lostName || len(w.model.namesOf(t)) == 0) {
 			removed = append(removed, t)
 		}
 	}
@@ -72,6 +72,9 @@ func (w *worker) clearNames(ofDirectory bool, leaving tag) {
 func (w *worker) perhapsClose(t tag) {
 	if w.reportsOpens() && w.rng.IntN(2) == 0 {
 		w.forget(t)
+	} else if ref, held := w.held[t]; held && w.backing.Personality == fake.NFS && w.opens(t) {
+		ref.lostName = true
+		w.held[t] = ref
 	}
 }
 

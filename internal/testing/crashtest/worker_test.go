@@ -16,6 +16,8 @@ var caller = volume.Caller{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())}
 type reference struct {
 	node  *volume.Node
 	count uint64
+	// lostName is set if a name was removed while it was open. NFS keeps that one too, hidden.
+	lostName bool
 }
 
 // worker is an application together with the kernel: it works below one
@@ -97,7 +99,7 @@ func (w *worker) hold(t tag, node *volume.Node) {
 			}
 		}
 	}
-	w.held[t] = reference{node, w.held[t].count + 1}
+	w.held[t] = reference{node, w.held[t].count + 1, w.held[t].lostName}
 }
 
 func (w *worker) forget(t tag) {
