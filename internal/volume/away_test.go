@@ -192,3 +192,28 @@ func TestManyFilesThatAwaitWriteBackDoNotKeepAMountFromStartingWithoutBacking(t 
 		})
 	}
 }
+
+func TestAFileThatCouldNotBeLookedAtAfterWriteBackIsNotShownAsItWasBefore(t *testing.T) {
+	s := newSite(t, fake.Options{Personality: fake.NFS}).warmed()
+	b := s.exclusive()
+	n := b.node("top")
+	_, err := b.Write(n, blocksOf(1, 2), 0)
+	require.NoError(t, err)
+	b.rename("top", "moved")
+	_, err = b.GetAttr(n)
+	require.NoError(t, err)
+	require.NoError(t, b.cache.Drain(context.Background(), nil, nil))
+	s.machine.SetHook(func(c fake.Call) error {
+		if c.Device == fake.Backing && c.Op == "Stat" && c.Name != "." {
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+	require.NoError(t, b.Close(nil))
+
+	s.use(s.machine)
+	b, err = s.detached()
+	require.NoError(t, err)
+	_, attr, err := b.Lookup(b.Root(), "moved")
+	require.Error(t, err, "it shows %d bytes", attr.Size)
+}

@@ -118,7 +118,7 @@ func (v *Volume) settleInode(m *memory, in *inode, upTo tick) {
 		k := &in.known
 		// A look that began before now may show the file as it was before write-back.
 		all.settledAt = all.tick()
-		k.checked, k.changedAt = k.checked && known, all.settledAt
+		k.checked, k.behind, k.changedAt = k.checked && known, k.behind || !known, all.settledAt
 		k.guarded, k.written, k.scope = false, false, tree.OfTimes
 		delete(all.inodes, in)
 		v.unref(in, dead)
