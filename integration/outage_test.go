@@ -209,7 +209,7 @@ func TestAHungBackingHoldsUpOnlyWhatNeedsIt(t *testing.T) {
 // The kernel trusts its names for an hour here, so it shows a late change only if it is told.
 func TestTheChangesOfKilledCallersLandWhole(t *testing.T) {
 	t.Parallel()
-	m, nas := onNAS(t, []string{"--revalidate=1h"}, "mode", "size", "direct")
+	m, nas := onNAS(t, []string{"--revalidate=1h"}, "mode", "size", "direct", "cold")
 	mkdir(t, nas.Source+"/dir")
 	require.Empty(t, list(t, m.Path("dir")))
 	require.NoFileExists(t, m.Path("dir/made"))
@@ -218,7 +218,7 @@ func TestTheChangesOfKilledCallersLandWhole(t *testing.T) {
 	}
 
 	nas.Hang()
-	first := startCaller(t, "stat", "--file-system", m.Dir)
+	first := startCaller(t, "stat", m.Path("cold"))
 	awaitBacking(t, m, "hung")
 	for _, c := range []*caller{
 		first,

@@ -28,7 +28,9 @@ type image struct {
 	settled bool
 	// needsCache says that the model expects data that only the cache may have.
 	needsCache bool
-	crashes    int // how many led up to it
+	// losesBlocks says that backing shows blocks which a failed sync has dropped, and that the cache which knew is gone.
+	losesBlocks bool
+	crashes     int // how many led up to it
 	// takenIn is the phase that the last crash interrupted.
 	takenIn loadPhase
 }
@@ -117,7 +119,7 @@ func (s *session) maybeCrash(when string, underWay *fake.LateCall) {
 	}
 	next := image{
 		model: s.model.clone(), revoked: slices.Clip(s.revoked), aside: slices.Clip(s.aside),
-		needsCache: s.needsCache, crashes: s.crashes + 1, takenIn: s.phase,
+		needsCache: s.needsCache, losesBlocks: s.losesBlocks, crashes: s.crashes + 1, takenIn: s.phase,
 	}
 	how := "KILL -9"
 	if s.dice.IntN(5) == 0 {
@@ -137,6 +139,7 @@ func (s *session) maybeCrash(when string, underWay *fake.LateCall) {
 	if !s.needsCache && s.dice.IntN(6) == 0 {
 		next.machine.DeleteCache()
 		how += ", CACHE DELETED,"
+		next.losesBlocks = next.losesBlocks || s.failedSyncs > 0 && !next.settled
 		if s.crashes > 0 {
 			// Recovery may write the same bytes again, and only the cache knows the time to put back.
 			next.model.doubtTimes()

@@ -97,6 +97,9 @@ func (s *session) compareFiles(node *volume.Node, shown, real hdd.Attr) error {
 	if real.IsRegular() && (!s.volume.Stats().SafeToRemove || s.volume.Stats().PendingFiles > 0) {
 		shown.Size, shown.Sectors, shown.Mtime = real.Size, real.Sectors, real.Mtime
 	}
+	if s.losesBlocks {
+		shown.Sectors = real.Sectors // backing has changed by itself, and no call could have shown it
+	}
 	if shown != real {
 		return fmt.Errorf("(node %d) has %+v, and in backing %+v", node.ID(), shown, real)
 	}
