@@ -15,7 +15,7 @@ SKIPCHECK = $(if $(filter true,$(CI)),$(GO) run ./internal/testing/skipcheck .ci
 
 RACE_PACKAGES = . ./blockcache/... ./flashdev ./hdd ./fs ./internal/volume/... ./internal/control/... ./internal/daemon/...
 # These use one goroutine, and under the race detector take longer than all the others together.
-RACE_SKIP = ^Test(ReclaimKeepsUp|ReclaimFallsBack|ColdDataDoesNotSpare|SAC|AColdStream|AFlipInAnyPage|OurOwnUnfinishedWork|NoUnreadablePage)
+RACE_SKIP = ^Test(ReclaimKeepsUp|ReclaimFallsBack|ColdDataDoesNotSpare|SAC|AColdStream|AFlipInAnyPage|OurOwnUnfinishedWork|NoUnreadablePage|CleanLeavesStay|EntriesAreSmall|AFlushCanBeCutShort)
 
 INTEGRATION = $(GO) test -count=1 -v ./integration
 
