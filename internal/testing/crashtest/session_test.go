@@ -28,7 +28,7 @@ type image struct {
 	settled bool
 	// needsCache says that the model expects data that only the cache may have.
 	needsCache bool
-	// losesBlocks says that backing shows blocks which a failed sync has dropped, and that the cache which knew is gone.
+	// losesBlocks says that backing may still count blocks which a failed sync has dropped. They go at the next power cut.
 	losesBlocks bool
 	crashes     int // how many led up to it
 	// takenIn is the phase that the last crash interrupted.
@@ -139,7 +139,6 @@ func (s *session) maybeCrash(when string, underWay *fake.LateCall) {
 	if !s.needsCache && s.dice.IntN(6) == 0 {
 		next.machine.DeleteCache()
 		how += ", CACHE DELETED,"
-		next.losesBlocks = next.losesBlocks || s.failedSyncs > 0 && !next.settled
 		if s.crashes > 0 {
 			// Recovery may write the same bytes again, and only the cache knows the time to put back.
 			next.model.doubtTimes()

@@ -116,6 +116,7 @@ func (f *failure) onCall(c fake.Call) error {
 		f.failedSyncs++
 		f.pagesForgotten = f.pagesForgotten || !c.Directory
 		f.lostPages = f.lostPages || f.pagesForgotten
+		f.losesBlocks = f.losesBlocks || !c.Directory
 	}
 	if c.Device == fake.Flash && c.Op != "ReadAt" {
 		f.logFailed = true
